@@ -1,0 +1,101 @@
+"""The library's errors and warnings, named for their causes."""
+
+import importlib
+import sys
+import warnings
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+
+class PDMPError(Exception):
+    """Base of every error that the library raises.
+
+    Attributes
+    ----------
+    result
+        What was sampled before the error, marked as incomplete, or None if nothing was.
+    """
+
+    result: Any = None
+
+
+class InputError(PDMPError, ValueError):
+    """An argument has the wrong type, shape or value."""
+
+
+class TargetError(PDMPError, ValueError):
+    """The potential or its data cannot be sampled as written."""
+
+
+class EscapeError(TargetError):
+    """The particle ran off to infinity: the target is flat or improper."""
+
+
+class CompositionError(PDMPError, ValueError):
+    """The parts of a sampler cannot work together, or not on this target."""
+
+
+class BoundViolationError(PDMPError):
+    """The rate exceeded a bound that the user asserted."""
+
+
+class CompilationError(PDMPError):
+    """A potential or a component cannot run as native code."""
+
+
+class SamplingError(PDMPError):
+    """The user's function or component raised during a run. The cause is chained."""
+
+
+class StorageError(PDMPError):
+    """A file cannot be read or written, or belongs to another run."""
+
+
+class LimitError(PDMPError):
+    """The request is past a stated limit on size or memory."""
+
+
+class MissingExtraError(PDMPError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class PDMPWarning(UserWarning):
+    """Base of every warning that the library gives."""
+
+
+class ConvergenceWarning(PDMPWarning):
+    """The draws may not represent the target: high R-hat, low ESS, or a run cut short."""
+
+
+class BoundWarning(PDMPWarning):
+    """A numerical bound failed often enough to bias the draws."""
+
+
+class FallbackWarning(PDMPWarning):
+    """The run is right, but took a slower route than the one asked for."""
+
+
+class StorageWarning(PDMPWarning):
+    """A checkpoint could not be written. The run goes on."""
+
+
+def warn(message: str, category: type[PDMPWarning]) -> None:
+    """Give a warning that points at the caller's line, however deep in the library it arose."""
+    package = str(Path(__file__).parent / "_")[:-1]
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = {"pyro": "pyro-ppl"}.get(top := module.partition(".")[0], top)
+        raise MissingExtraError(
+            f"This needs {top}, which could not be imported. Install it with `pip install {package}`, "
+            f'or with `pip install ".[{extra}]"` in a clone of pdmp.'
+        ) from error

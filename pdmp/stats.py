@@ -1,0 +1,37 @@
+"""The work that a run did."""
+
+import attrs
+
+
+@attrs.frozen
+class Stats:
+    """Counts of work. They add over chains, and subtract between two moments of one run.
+
+    Attributes
+    ----------
+    events
+        Jumps of the velocity, refreshments included.
+    proposals
+        Candidate event times at which the rate was evaluated.
+    gradient_evaluations
+        Every evaluation of the gradient or of an estimate of it, the bound's included.
+    row_gradients
+        Gradients of single rows of a `DataTarget`; zero for other targets.
+    bound_violations
+        Proposals at which the rate exceeded its bound.
+    seconds
+        Time spent, without compilation.
+    """
+
+    events: int = 0
+    proposals: int = 0
+    gradient_evaluations: int = 0
+    row_gradients: int = 0
+    bound_violations: int = 0
+    seconds: float = attrs.field(default=0.0, eq=False)
+
+    def __add__(self, other: "Stats") -> "Stats":
+        return Stats(*(a + b for a, b in zip(attrs.astuple(self), attrs.astuple(other))))
+
+    def __sub__(self, other: "Stats") -> "Stats":
+        return Stats(*(a - b for a, b in zip(attrs.astuple(self), attrs.astuple(other))))
