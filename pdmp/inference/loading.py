@@ -1,0 +1,45 @@
+"""Reading saved results and skeletons."""
+
+from typing import Any
+
+from pdmp import archive
+from pdmp.errors import StorageError
+from pdmp.inference.result import Result
+from pdmp.skeleton import Skeleton
+from pdmp.stats import Stats
+
+__all__ = ["load"]
+
+
+def load(path: archive.FilePath) -> Result | Skeleton:
+    """Read what `Result.save` or `Skeleton.save` wrote. Nothing in the file is executed.
+
+    Raises
+    ------
+    StorageError
+        If the file is missing, damaged, foreign, of a newer format, or a checkpoint.
+    """
+    kind, record = archive.read(path)
+    if kind == "checkpoint":
+        raise StorageError(
+            f"'{path}' is a checkpoint, not a result. Resume it by passing checkpoint={str(path)!r} to the "
+            "same pdmp.sample call that wrote it."
+        )
+    if kind not in ("result", "skeleton"):
+        raise StorageError(f"'{path}' holds a {kind!r}, which this pdmp cannot load. Upgrade to read it.")
+    try:
+        return _result(record) if kind == "result" else Skeleton.from_record(record)
+    except (KeyError, TypeError, ValueError) as error:
+        raise StorageError(
+            f"'{path}' does not hold a whole {kind} ({error!r}). If it was edited, restore it from a copy."
+        ) from error
+
+
+def _result(record: dict[str, Any]) -> Result:
+    rebuilt: dict[str, Any] = {
+        "stats": Stats(**record["stats"]),
+        "warmup_stats": Stats(**record["warmup_stats"]),
+        "warnings": tuple(record["warnings"]),
+        "skeletons": tuple(map(Skeleton.from_record, record["skeletons"])),
+    }
+    return Result(**record | rebuilt)

@@ -1,0 +1,203 @@
+"""What `pdmp.sample` returns."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from pdmp import archive, plots
+from pdmp.arrays import Floats
+from pdmp.errors import InputError, import_extra
+from pdmp.inference.diagnostics import describe
+from pdmp.stats import Stats
+from pdmp.table import Table, element_label
+
+if TYPE_CHECKING:
+    from pdmp.skeleton import Skeleton
+
+__all__ = ["Result"]
+
+_NAMES_IN_REPR = 8
+_LOCATED = ("mean", "sd", "q5", "q50", "q95")
+
+
+@attrs.frozen(eq=False, repr=False)
+class Result:
+    """Draws from a target, and how they were made.
+
+    Attributes
+    ----------
+    draws
+        Arrays shaped (chain, draw, ...) by parameter name, on the constrained scale.
+    stats
+        The work after warm-up, summed over chains.
+    warmup_stats
+        The work of set-up and warm-up, summed over chains.
+    engine
+        ``"compiled"`` or ``"python"``.
+    sampler
+        The name of the sampler that made the draws.
+    seed
+        The seed that reproduces the run.
+    settings
+        The configuration of the run, as plain values.
+    complete
+        False if the run was interrupted or failed.
+    warnings
+        The text of each warning that the run gave.
+    skeletons
+        One path for each chain, if they were kept.
+    inclusion_probabilities
+        From a sticky sampler, the probability that each element is not zero, by parameter name.
+    versions
+        The versions of Python and of the libraries that made the draws.
+    """
+
+    draws: dict[str, Floats]
+    stats: Stats
+    warmup_stats: Stats
+    engine: str
+    sampler: str
+    seed: int
+    settings: dict[str, Any]
+    complete: bool = True
+    warnings: tuple[str, ...] = ()
+    skeletons: tuple["Skeleton", ...] = ()
+    inclusion_probabilities: dict[str, Floats] | None = None
+    versions: dict[str, str] = attrs.field(factory=archive.versions)
+
+    def __repr__(self) -> str:
+        chains, length = self._size
+        names = [
+            f"{name}{list(values.shape[2:]) or ''}"
+            for name, values in list(self.draws.items())[:_NAMES_IN_REPR]
+        ]
+        if len(self.draws) > len(names):
+            names.append("...")
+        parts = [
+            f"{_counted(chains, 'chain')} of {_counted(length, 'draw')} of {', '.join(names) or 'nothing'}",
+            f"{self.sampler}, {self.engine} engine, seed {self.seed}",
+        ]
+        if self.warnings:
+            parts.append(f"{_counted(len(self.warnings), 'warning')} in .warnings")
+        return f"<{'Result' if self.complete else 'Incomplete result'}: {'; '.join(parts)}>"
+
+    def summary(self) -> Table:
+        """A table with a row for each element of each parameter.
+
+        The columns are ``mean``, ``sd``, the quantiles ``q5``, ``q50`` and ``q95``, the Monte Carlo errors
+        ``mcse_mean`` and ``mcse_sd``, ``ess_bulk``, ``ess_tail`` and the rank-normalised ``r_hat``, all as
+        ArviZ defines them. A sticky sampler adds ``inclusion``. An element that never moves has no R-hat.
+        """
+        labels: list[str] = []
+        pieces: dict[str, list[float]] = {}
+        for name, values in self.draws.items():
+            shape = values.shape[2:]
+            labels += [element_label(name, shape, index) for index in range(math.prod(shape))]
+            columns = describe(values)
+            if self.inclusion_probabilities is not None:
+                columns["inclusion"] = np.broadcast_to(self.inclusion_probabilities.get(name, 1.0), shape)
+            for column, entries in columns.items():
+                pieces.setdefault(column, []).extend(np.ravel(entries).tolist())
+        rows = [_row_format(*row) for row in zip(*(pieces.get(name, ()) for name in _LOCATED))]
+        formats: dict[str, str | list[str]] = dict.fromkeys(_LOCATED, rows)
+        formats |= {"ess_bulk": ",.0f", "ess_tail": ",.0f", "r_hat": ".3f", "inclusion": ".3f"}
+        return Table(labels, pieces, formats=formats)
+
+    def to_arviz(self) -> Any:
+        """The draws as the ``posterior`` of an InferenceData (ArviZ 0.23) or a DataTree (ArviZ 1)."""
+        arviz = import_extra("arviz", "arviz")
+        dimensions = {"chain", "draw"} | {
+            f"{name}_dim_{axis}" for name, values in self.draws.items() for axis in range(values.ndim - 2)
+        }
+        if clashes := sorted(dimensions & self.draws.keys()):
+            raise InputError(
+                f"ArviZ uses {clashes[0]!r} as the name of a dimension, and would drop the parameter of that "
+                "name. Rename it first, with attrs.evolve(result, draws=...)."
+            )
+        if arviz.__version__.startswith("0."):
+            data = arviz.from_dict(posterior=self.draws)
+        else:
+            data = arviz.from_dict({"posterior": self.draws}, sample_dims=["chain", "draw"])
+        # NetCDF has neither booleans nor integers as large as a seed.
+        data.posterior.attrs.update(
+            inference_library="pdmp",
+            inference_library_version=self.versions.get("pdmp", "unknown"),
+            sampler=self.sampler,
+            engine=self.engine,
+            seed=str(self.seed),
+            complete=int(self.complete),
+            sampling_time=self.stats.seconds,
+        )
+        return data
+
+    def plot_marginals(self, names: str | Sequence[str] | None = None, bins: int = 30) -> np.ndarray:
+        """Draw a histogram for each element, with an outline for each chain, and return the Axes.
+
+        Parameters
+        ----------
+        names
+            Parameters (``"beta"``) or elements (``"beta[0]"``). By default, the first 24 elements that vary.
+        bins
+            The number of bins, which span the draws but for far outliers.
+        """
+        return plots.plot_marginals(self.draws, names, bins)
+
+    def plot_path(
+        self,
+        coordinates: plots.Coordinates = (0, 1),
+        events: int | None = 1000,
+        ax: Any = None,
+        chain: int = 0,
+    ) -> Any:
+        """Draw the start of a chain's skeleton if it was kept, or else its draws joined in order.
+
+        Parameters
+        ----------
+        coordinates
+            Two indices or labels, to draw one against the other, or one, to draw it against time.
+        events
+            How many events, or steps between draws, to show; None for all.
+        ax
+            The matplotlib Axes to draw on and return; by default those of a new figure.
+        chain
+            The index of the chain.
+        """
+        chains = len(self.skeletons) or self._size[0]
+        if not isinstance(chain, int | np.integer) or not -chains <= chain < chains:
+            raise InputError(f"There is no chain {chain!r}. The result has {chains}, counted from 0.")
+        if self.skeletons:
+            return plots.plot_path(self.skeletons[chain], coordinates, events, ax)
+        return plots.plot_joined_draws(self.draws, chain, coordinates, events, ax)
+
+    def save(self, path: archive.FilePath) -> None:
+        """Write the whole result to one file at exactly `path`, for `pdmp.load` or `numpy.load`."""
+        record = attrs.asdict(self, recurse=False) | {
+            "stats": attrs.asdict(self.stats),
+            "warmup_stats": attrs.asdict(self.warmup_stats),
+            "skeletons": [skeleton.to_record() for skeleton in self.skeletons],
+        }
+        archive.write(path, "result", record)
+
+    @property
+    def _size(self) -> tuple[int, ...]:
+        """The numbers of chains and of draws in each."""
+        return next((values.shape[:2] for values in self.draws.values()), (0, 0))
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _row_format(mean: float, sd: float, low: float, median: float, high: float) -> str:
+    """Three digits of the spread, so that a narrow posterior far from zero stays legible."""
+    # Heavy tails inflate the sd; an atom can close the interval.
+    spread, size = min(sd, high - low or sd), max(abs(mean), abs(median), sd)
+    if not 0 < spread <= size < math.inf:
+        return "g"
+    exponent = math.floor(math.log10(spread))
+    if exponent >= -5 and size < 1e9:
+        return f"z,.{max(0, 2 - exponent)}f"
+    return f".{min(16, 2 + math.floor(math.log10(size)) - exponent)}e"
