@@ -1,0 +1,236 @@
+"""Ready-made targets, with their true moments where those are known.
+
+The two-dimensional targets, dugongs and the Weibull model are those of Corbella, Spencer and Roberts,
+"Automatic Zig-Zag sampling in practice" (2022).
+"""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+from torch.distributions import Beta, Normal
+from torch.nn.functional import softplus
+
+from pdmp.arrays import Floats
+from pdmp.errors import InputError
+from pdmp.targets import DataTarget, Target
+
+__all__ = [
+    "Problem",
+    "banana50",
+    "bimod_g2",
+    "cor_g2",
+    "dsc_g2",
+    "dugongs",
+    "ht2",
+    "iso_g2",
+    "logistic25",
+    "lt2",
+    "speed_problems",
+    "weibull",
+]
+
+
+def _vector(values: ArrayLike) -> Floats:
+    return np.array(values, dtype=np.float64)
+
+
+@attrs.frozen(eq=False)
+class Problem:
+    """A target with a start, and what is known about it.
+
+    Attributes
+    ----------
+    name
+        A short name for tables.
+    target
+        The distribution, on a flat unconstrained vector.
+    x0
+        A starting point.
+    mean, sd
+        The moments of each coordinate, or None where they are unknown or infinite.
+    data
+        The arrays that the target uses, by name.
+    """
+
+    name: str
+    target: Target
+    x0: Floats = attrs.field(converter=_vector)
+    mean: Floats | None = attrs.field(default=None, converter=attrs.converters.optional(_vector))
+    sd: Floats | None = attrs.field(default=None, converter=attrs.converters.optional(_vector))
+    data: dict[str, NDArray[Any]] = attrs.field(factory=dict, repr=False)
+
+
+def _isotropic(x: Tensor) -> Tensor:
+    return 0.5 * (x * x).sum()
+
+
+def _correlated(x: Tensor) -> Tensor:
+    return (0.5 * (x * x).sum() - 0.9 * x[0] * x[1]) * (1.0 / (1.0 - 0.9**2))
+
+
+def _scaled(x: Tensor, precision: Tensor) -> Tensor:
+    return 0.5 * (precision * x * x).sum()
+
+
+def _bimodal(x: Tensor) -> Tensor:
+    # The two components share exp(-|x|^2 / 4), and differ by exp(x1 + x2) against exp(-x1 - x2).
+    along = x.sum()
+    return 0.25 * (x * x).sum() - torch.logaddexp(along, -along)
+
+
+def _light_tailed(x: Tensor) -> Tensor:
+    return 0.25 * (x**4).sum()
+
+
+def _student(x: Tensor, degrees: float) -> Tensor:
+    return 0.5 * (degrees + 2.0) * torch.log1p((x * x).sum() / degrees)
+
+
+def _dugongs(x: Tensor, age: Tensor, length: Tensor) -> Tensor:
+    alpha, beta, gamma, sigma = x[0].exp(), x[1].exp(), x[2].sigmoid(), x[3].exp()
+    log_gamma = gamma.log()
+    growth = alpha - beta * (age * log_gamma).exp()
+    log_jacobian = x[0] + x[1] + x[3] + 2.0 * log_gamma - x[2]
+    return -(
+        Normal(growth, sigma).log_prob(length).sum() + Beta(7.0, 7.0 / 3.0).log_prob(gamma) + log_jacobian
+    )
+
+
+def _weibull_rows(x: Tensor, time: Tensor, death: Tensor, age: Tensor, spread: Tensor) -> Tensor:
+    # The density of a death also has a factor 1 / time, which is free of x.
+    log_hazard = x[0].exp() * (time.log() - (x[1] + x[2] * age + x[3] * spread))
+    return log_hazard.exp() - death * (x[0] + log_hazard)
+
+
+def _weibull_prior(x: Tensor) -> Tensor:
+    # Flat in alpha, so the Jacobian of alpha = exp(x[0]) is all there is.
+    return -x[0]
+
+
+def _banana(x: Tensor) -> Tensor:
+    return 0.5 * (x[0] ** 2 + (x[1] - x[0] ** 2 + 1.0) ** 2 + (x[2:] ** 2).sum())
+
+
+def _logistic(x: Tensor, covariates: Tensor, outcome: Tensor) -> Tensor:
+    logit = covariates @ x
+    return (softplus(logit) - outcome * logit).sum() + (0.5 / 2.5**2) * (x * x).sum()
+
+
+def _centred(name: str, target: Target, sd: ArrayLike) -> Problem:
+    return Problem(name, target, x0=[0.5, 0.5], mean=[0.0, 0.0], sd=sd)
+
+
+def iso_g2() -> Problem:
+    """A standard Gaussian in two dimensions."""
+    return _centred("IsoG2", Target(_isotropic), [1.0, 1.0])
+
+
+def cor_g2() -> Problem:
+    """A Gaussian with unit variances and correlation 0.9."""
+    return _centred("CorG2", Target(_correlated), [1.0, 1.0])
+
+
+def dsc_g2() -> Problem:
+    """A Gaussian with variances 1 and 100."""
+    return _centred("DscG2", Target(_scaled, args=([1.0, 0.01],)), [1.0, 10.0])
+
+
+def bimod_g2() -> Problem:
+    """An equal mixture of Gaussians at (-2, -2) and (2, 2), each with covariance 2I."""
+    return _centred("BimodG2", Target(_bimodal), [math.sqrt(6.0)] * 2)
+
+
+def lt2() -> Problem:
+    """Light tails: U = sum(x^4) / 4."""
+    return _centred("LT2", Target(_light_tailed), [math.sqrt(2.0 * math.gamma(0.75) / math.gamma(0.25))] * 2)
+
+
+def ht2(degrees: float = 2) -> Problem:
+    """Heavy tails: a bivariate Student t. It has a mean above 1 degree of freedom, and an sd above 2."""
+    if not 0 < degrees < math.inf:
+        raise InputError(f"degrees must be positive and finite, but it is {degrees}.")
+    return Problem(
+        "HT2",
+        Target(_student, args=(float(degrees),)),
+        x0=[0.5, 0.5],
+        mean=[0.0, 0.0] if degrees > 1 else None,
+        sd=[math.sqrt(degrees / (degrees - 2))] * 2 if degrees > 2 else None,
+    )
+
+
+def dugongs() -> Problem:
+    """Growth of 27 dugongs: length ~ Normal(alpha - beta gamma^age, sigma), on data of Ratkowsky (1983).
+
+    The coordinates are log alpha, log beta, logit gamma and log sigma. The prior is Beta(7, 7/3) on gamma
+    and flat on the rest. The moments are from a million NUTS draws, to the digits shown.
+    """
+    # fmt: off
+    age = _vector([1.0, 1.5, 1.5, 1.5, 2.5, 4.0, 5.0, 5.0, 7.0, 8.0, 8.5, 9.0, 9.5, 9.5,
+                   10.0, 12.0, 12.0, 13.0, 13.0, 14.5, 15.5, 15.5, 16.5, 17.0, 22.5, 29.0, 31.5])
+    length = _vector([1.80, 1.85, 1.87, 1.77, 2.02, 2.27, 2.15, 2.26, 2.47, 2.19, 2.26, 2.40, 2.39, 2.41,
+                      2.50, 2.32, 2.32, 2.43, 2.47, 2.56, 2.65, 2.47, 2.64, 2.56, 2.70, 2.72, 2.57])
+    # fmt: on
+    return Problem(
+        "dugongs",
+        Target(_dugongs, args=(age, length)),
+        x0=[1.0, 0.0, 2.0, -2.0],
+        mean=[0.9732, -0.0301, 1.839, -2.306],
+        sd=[0.0264, 0.0805, 0.267, 0.152],
+        data={"age": age, "length": length},
+    )
+
+
+def weibull(rows: int = 500, seed: int = 0) -> Problem:
+    """Weibull survival regression on generated patients, with censoring.
+
+    The coordinates are log alpha and the coefficients of the log scale: intercept, age and spread. Priors
+    are flat on alpha and on the coefficients. The start is the point that generated the data.
+    """
+    if not isinstance(rows, int | np.integer) or rows < 1:
+        raise InputError(f"rows must be a positive integer, but it is {rows!r}.")
+    truth = log_alpha, intercept, age_effect, spread_effect = -0.429, 9.421, -0.354, -2.073
+    rng = np.random.default_rng(seed)
+    time, age = np.empty(rows), np.empty(rows)
+    death, spread = np.empty(rows, dtype=np.int8), np.empty(rows, dtype=np.int8)
+    # In chunks, so that the temporaries stay small beside the data.
+    for first in range(0, rows, chunk := 1 << 16):
+        part, count = slice(first, first + chunk), min(chunk, rows - first)
+        age[part] = rng.standard_normal(count)
+        spread[part] = rng.random(count) < 0.3
+        scale = np.exp(intercept + age_effect * age[part] + spread_effect * spread[part])
+        lifetime = scale * rng.weibull(math.exp(log_alpha), count)
+        censoring = rng.uniform(1.0, 2200.0, count)
+        death[part] = lifetime <= censoring
+        time[part] = np.minimum(lifetime, censoring) + 0.01
+    data: dict[str, NDArray[Any]] = {"time": time, "death": death, "age": age, "spread": spread}
+    target = DataTarget(_weibull_rows, data=tuple(data.values()), prior=_weibull_prior)
+    return Problem(f"weibull{rows}", target, x0=truth, data=data)
+
+
+def banana50() -> Problem:
+    """A standard Gaussian in 50 dimensions, with its second coordinate shifted by x1^2 - 1."""
+    sd = np.ones(50)
+    sd[1] = math.sqrt(3.0)
+    return Problem("banana50", Target(_banana), x0=np.zeros(50), mean=np.zeros(50), sd=sd)
+
+
+def logistic25() -> Problem:
+    """Logistic regression on 1,000 generated rows of 25 correlated covariates, with N(0, 2.5^2) priors."""
+    rng = np.random.default_rng(0)
+    covariates = rng.standard_normal((1000, 25))
+    covariates[:, 1:] += 0.7 * covariates[:, :1]
+    logit = covariates @ rng.normal(0.0, 0.3, 25)
+    outcome = (rng.logistic(size=1000) < logit).astype(np.float64)
+    target = Target(_logistic, args=(covariates, outcome))
+    return Problem("logistic25", target, x0=np.zeros(25), data={"covariates": covariates, "outcome": outcome})
+
+
+def speed_problems() -> list[Problem]:
+    """The ten problems on which speed is measured."""
+    makers = (iso_g2, cor_g2, dsc_g2, bimod_g2, lt2, ht2, dugongs, weibull, banana50, logistic25)
+    return [make() for make in makers]

@@ -1,0 +1,92 @@
+"""The state of torch under which a user's function runs, and how that state is put back."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+import torch
+from torch.distributions import Distribution
+
+_thread = threading.local()
+
+
+class SharedChange:
+    """A change of process-wide state, which the first thread to enter makes and the last to leave undoes."""
+
+    def __init__(self, change: Callable[[], AbstractContextManager[None]]) -> None:
+        self._change = change
+        self._lock = threading.Lock()
+        self._users = 0
+        self._undo = contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._undo.enter_context(self._change())
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._undo.close()
+
+
+class _ValidationSwitch:
+    """Stands in for `Distribution._validate_args`, to turn validation off in some threads only.
+
+    As a data descriptor it also reaches distributions that were built earlier with validation on.
+    """
+
+    def __init__(self, default: bool) -> None:
+        self.default = default
+
+    def __get__(self, instance: object, owner: type) -> bool:
+        if not getattr(_thread, "validate", True):
+            return False
+        return self.default if instance is None else vars(instance).get("_validate_args", self.default)
+
+    def __set__(self, instance: object, value: bool) -> None:
+        vars(instance)["_validate_args"] = value
+
+
+@contextlib.contextmanager
+def _set_defaults() -> Iterator[None]:
+    distribution: Any = Distribution
+    dtype, validate = torch.get_default_dtype(), distribution._validate_args
+    validate_sample = distribution._validate_sample
+
+    def validate_any_sample(self: Distribution, value: Any) -> None:
+        # Unvalidated, log_prob takes numpy data. Validation must not be what refuses them.
+        validate_sample(self, torch.tensor(value) if isinstance(value, np.ndarray | float | int) else value)
+
+    try:
+        torch.set_default_dtype(torch.float64)
+        distribution._validate_args = _ValidationSwitch(validate)
+        distribution._validate_sample = validate_any_sample
+        yield
+    finally:
+        torch.set_default_dtype(dtype)
+        distribution._validate_args = validate
+        distribution._validate_sample = validate_sample
+
+
+_defaults = SharedChange(_set_defaults)
+
+
+@contextlib.contextmanager
+def torch_context(validate: bool = False) -> Iterator[None]:
+    """Turn on autograd and float64, and turn off the validation of distributions unless `validate`.
+
+    It nests, and any number of threads may be inside at once.
+    """
+    outer = getattr(_thread, "validate", True)
+    _thread.validate = validate
+    try:
+        with _defaults, torch.inference_mode(False), torch.enable_grad():
+            yield
+    finally:
+        _thread.validate = outer

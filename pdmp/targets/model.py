@@ -1,0 +1,181 @@
+"""A target bound to a starting point: a potential on one flat, unconstrained float64 vector."""
+
+import contextlib
+import functools
+import numbers
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from pdmp.arrays import Floats
+from pdmp.errors import TargetError
+from pdmp.targets import diagnosis, differences
+from pdmp.targets.context import torch_context
+from pdmp.targets.layout import Layout, Values, show
+from pdmp.targets.promotion import Guard
+
+
+@attrs.frozen(eq=False, slots=False)
+class Model:
+    """What samplers see of a target. `Target.bind` makes and checks one.
+
+    Attributes
+    ----------
+    layout
+        Where each parameter lies in the flat vector.
+    start
+        The unconstrained starting point.
+    function, args
+        The user's function, and what it takes after the parameters.
+    guard
+        Makes the context in which one call of the user's function runs.
+    validate, jacobian
+        Whether distributions check their arguments, and whether U includes the Jacobian. The checks vary
+        these; a sampler never does.
+    """
+
+    layout: Layout
+    start: Floats
+    function: Callable[..., Any]
+    args: tuple[Any, ...] = ()
+    guard: Guard = contextlib.nullcontext
+    validate: bool = False
+    jacobian: bool = True
+
+    has_value: ClassVar[bool] = True
+
+    @property
+    def dimension(self) -> int:
+        """The number of unconstrained coordinates."""
+        return len(self.start)
+
+    @property
+    def rows(self) -> int:
+        """The number of rows of a `DataTarget`, else 0."""
+        return 0
+
+    @property
+    def block_rows(self) -> int:
+        """The rows in one traced block, or 0 if `value_and_gradient` is to be traced whole."""
+        return 0
+
+    @functools.cached_property
+    def labels(self) -> list[str]:
+        """A name for each unconstrained coordinate, such as "beta[2]"."""
+        return self.layout.labels()
+
+    @functools.cached_property
+    def constrained(self) -> NDArray[np.bool_]:
+        """Whether each coordinate passes through a transform."""
+        return np.concatenate(
+            [np.full(p.span.stop - p.span.start, p.constrained) for p in self.layout.parameters]
+        )
+
+    def torch_context(self) -> AbstractContextManager[None]:
+        """Turn autograd and float64 on, and validation off, until the context ends."""
+        return torch_context(self.validate)
+
+    def value_and_gradient(self, z: Tensor) -> Tensor:
+        """Return [gradient..., U] at z. It adds no branch on values to the user's function."""
+        with self.torch_context():
+            return self._differentiate(z, self._potential)
+
+    def evaluate(self, x: Floats, out: Floats) -> None:
+        """Write the gradient at x into out[:d] and U into out[d]. Any thread may call it."""
+        try:
+            out[: len(x) + 1] = self.value_and_gradient(torch.from_numpy(np.array(x, np.float64))).numpy()
+        except torch.linalg.LinAlgError:
+            out[: len(x) + 1] = np.nan
+
+    def at(self, z: Floats) -> Floats:
+        """Return [gradient..., U] at z, as a new array."""
+        out = np.empty(self.dimension + 1)
+        self.evaluate(z, out)
+        return out
+
+    def constrain(self, z: Floats) -> dict[str, Floats]:
+        """Map unconstrained points of shape (..., d) to named arrays of shape (..., *shape)."""
+        with torch_context():
+            return self.layout.constrain(np.asarray(z))
+
+    def describe(self, z: Floats, most: int = 6) -> str:
+        """Print a point briefly, on the constrained scale."""
+        parts = [f"{name} = {show(value)}" for name, value in self.constrain(z).items()]
+        return ", ".join(parts[:most] + ["..."] * (len(parts) > most))
+
+    def explain(self, z: Floats) -> str:
+        """Say why U or its gradient is not finite at or just beyond z, and what to do about it."""
+        return diagnosis.explain(self, np.array(z, np.float64))
+
+    def check_gradient(self, z: Floats) -> None:
+        """Raise `TargetError` if autograd's gradient near z is not the slope of U."""
+        if self.has_value:
+            differences.check_gradient(self.abridged(), np.array(z, np.float64))
+
+    def abridged(self) -> "Model":
+        """Return a model with the same code, cheap enough to evaluate many times in checks."""
+        return self
+
+    def _potential(self, values: Values, log_jacobian: Tensor | None) -> Tensor:
+        with self.guard():
+            value = self.function(values, *self.args)
+        value = _as_scalar(value, "prior" if self.rows else "potential")
+        return value if log_jacobian is None else value - log_jacobian
+
+    def _differentiate(self, z: Tensor, potential: Callable[[Values, Tensor | None], Tensor]) -> Tensor:
+        # With each piece a leaf, the gradient is one concatenation and not a sum of padded vectors.
+        z = z.clone() if z.is_inference() else z
+        pieces = [piece.detach().requires_grad_() for piece in self.layout.split(z)]
+        values, log_jacobian = self.layout.unpack(pieces)
+        value = potential(values, log_jacobian if self.jacobian else None)
+        slopes = torch.autograd.grad(value, pieces, allow_unused=True) if value.requires_grad else None
+        parts = [
+            torch.zeros(piece.numel()) if slopes is None or slopes[i] is None else slopes[i].flatten()
+            for i, piece in enumerate(pieces)
+        ]
+        return torch.cat([*parts, value.detach().flatten()])
+
+
+@attrs.frozen(eq=False, slots=False)
+class BlackBoxModel(Model):
+    """A model whose `function` is the gradient itself, on numpy arrays."""
+
+    has_value = False
+    value_and_gradient: ClassVar[None] = None  # type: ignore[assignment]
+
+    def evaluate(self, x: Floats, out: Floats) -> None:
+        d = self.dimension
+        try:
+            returned = self.function(np.array(x, np.float64))
+        except (np.linalg.LinAlgError, torch.linalg.LinAlgError):
+            returned = np.full(d, np.nan)
+        gradient = np.atleast_1d(returned.detach().numpy() if isinstance(returned, Tensor) else returned)
+        if gradient.shape != (d,) or gradient.dtype.kind not in "iuf":
+            raise TargetError(
+                f"The gradient must return real numbers in the shape of x0, {(d,)}, but it returned "
+                f"{type(returned).__name__} of shape {gradient.shape} and type {gradient.dtype}."
+            )
+        out[:d] = gradient
+        out[d] = 0.0
+
+
+def _as_scalar(value: object, what: str) -> Tensor:
+    if isinstance(value, numbers.Real | np.ndarray):
+        # A constant is right for a flat density on a bounded support. The checks refuse any other use.
+        value = torch.tensor(value)
+    if not isinstance(value, Tensor):
+        raise TargetError(f"The {what} must return a scalar tensor, but it returned {type(value).__name__}.")
+    if value.numel() != 1:
+        raise TargetError(
+            f"The {what} must return a scalar, but it returned shape {tuple(value.shape)}. "
+            "Add up its terms with .sum()."
+        )
+    if value.is_complex():
+        raise TargetError(f"The {what} must return a real scalar, but it returned {value.dtype}.")
+    return (value.reshape(()) if value.ndim else value).double()

@@ -1,0 +1,217 @@
+"""Float64 arithmetic on whatever a function closes over, and a record of what the function did.
+
+Intercepting every torch call is slow, so a model is watched only while it is checked, and is promoted
+afterwards only if the watch showed a need.
+"""
+
+import contextlib
+import functools
+import operator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+import attrs
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from pdmp.targets.context import SharedChange
+from pdmp.targets.data import first_bad, share, subscript
+
+Guard = Callable[[], AbstractContextManager[Any]]
+
+_NARROW = (torch.float32, torch.float16, torch.bfloat16)
+_NARROWING_CASTS = {"float", "half", "bfloat16"}
+# These refuse integer data beside float parameters, where elementwise arithmetic promotes them.
+_FLOAT_ONLY = {
+    *("matmul", "__matmul__", "__rmatmul__", "mm", "mv", "dot", "addmm", "addmv", "linear", "einsum"),
+    *("binary_cross_entropy", "binary_cross_entropy_with_logits", "mse_loss"),
+}
+_OPERATORS: dict[np.ufunc, Callable[..., Any]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.divide: operator.truediv,
+    np.power: operator.pow,
+    np.matmul: operator.matmul,
+    np.less: operator.lt,
+    np.less_equal: operator.le,
+    np.greater: operator.gt,
+    np.greater_equal: operator.ge,
+}
+
+
+def _apply_ufunc(self: Tensor, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    """Keep `array * tensor` and the like in torch, where autograd can follow them."""
+    if any(isinstance(out, Tensor) for out in options.get("out", ())):
+        return NotImplemented
+    if method == "__call__" and ufunc in _OPERATORS and not options:
+        return _OPERATORS[ufunc](*map(_as_operand, inputs))
+    result = getattr(ufunc, method)(*(x.numpy() if isinstance(x, Tensor) else x for x in inputs), **options)
+    return torch.as_tensor(result) if isinstance(result, np.ndarray | np.generic) and not options else result
+
+
+def _as_operand(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return torch.as_tensor(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+@contextlib.contextmanager
+def _route_ufuncs() -> Iterator[None]:
+    tensor: Any = Tensor
+    tensor.__array_ufunc__ = _apply_ufunc
+    try:
+        yield
+    finally:
+        del tensor.__array_ufunc__
+
+
+_numpy_operands = SharedChange(_route_ufuncs)
+
+
+def _tensors(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _tensors(item)
+
+
+class Promotion(TorchFunctionMode):
+    """For one call of a function, replace narrow tensors and numpy arrays by float64 tensors.
+
+    Parameters
+    ----------
+    protect
+        Also replace every tensor that the call did not make by a copy, so that writes cannot outlast it.
+    """
+
+    def __init__(self, protect: bool = False) -> None:
+        super().__init__()
+        self.protect = protect
+        self.promoted = False
+        # Each original is held, so that its id is not reused. A later read sees an earlier write to the copy.
+        self.copies: dict[int, tuple[object, Tensor]] = {}
+        self.made: dict[int, Tensor] = {}
+
+    def __enter__(self) -> "Promotion":
+        _numpy_operands.__enter__()
+        return super().__enter__()
+
+    def __exit__(self, *exception: Any) -> None:
+        super().__exit__(*exception)
+        _numpy_operands.__exit__()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        args = self._replace(tuple(args))
+        kwargs = {key: self._replace(value) for key, value in (kwargs or {}).items()}
+        if name in _NARROWING_CASTS:
+            func, self.promoted = Tensor.double, True
+        elif name in _FLOAT_ONLY and len({tensor.is_floating_point() for tensor in _tensors(args)}) == 2:
+            args, self.promoted = [x.double() if isinstance(x, Tensor) else x for x in args], True
+        elif func is torch.tensor and _truncates(args, kwargs):
+            kwargs["dtype"], self.promoted = torch.float64, True
+        elif func is torch.tensor and args and isinstance(args[0], Tensor):
+            func, args = torch.as_tensor, (args[0].detach().clone(),)
+            kwargs = {"dtype": kwargs.get("dtype")}
+        result = func(*args, **kwargs)
+        if self.protect:
+            self.made.update((id(tensor), tensor) for tensor in _tensors(result))
+        self.observe(name, args, result)
+        return result
+
+    def observe(self, name: str, args: Any, result: Any) -> None:
+        """Take note of a finished operation."""
+
+    def _replace(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(self._replace(item) for item in value)
+        if isinstance(value, torch.dtype) and value in _NARROW:
+            self.promoted = True
+            return torch.float64
+        if id(value) in self.copies:
+            return self.copies[id(value)][1]
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+            tensor, self.promoted = share(value, "An array"), True
+        elif not isinstance(value, Tensor):
+            return value
+        elif value.dtype in _NARROW or value.is_inference():
+            tensor, self.promoted = value, True
+        elif self.protect and not value.requires_grad and id(value) not in self.made:
+            tensor = value
+        else:
+            return value
+        copy = tensor.to(torch.float64 if tensor.is_floating_point() else tensor.dtype, copy=True)
+        self.copies[id(value)] = value, copy
+        return copy
+
+
+def _truncates(args: Any, kwargs: dict[str, Any]) -> bool:
+    """Spot a distribution casting a Python float to the type of its other, integer, argument."""
+    dtype = kwargs.get("dtype") or torch.float64
+    return "device" in kwargs and bool(args) and isinstance(args[0], float) and not dtype.is_floating_point
+
+
+@attrs.define
+class Findings:
+    """What watched calls of a function did.
+
+    Attributes
+    ----------
+    promoted, wrote
+        Whether something had to be promoted, and whether a tensor from outside was written to.
+    bad_data
+        Where a tensor or array from outside holds a NaN.
+    first_failure
+        The first operation that made a non-finite result from finite inputs.
+    hidden
+        "nan" or "inf", if a branch of `torch.where` that depends on the parameters held one.
+    """
+
+    promoted: bool = False
+    wrote: bool = False
+    bad_data: str = ""
+    first_failure: str = ""
+    hidden: str = ""
+
+    def guard(self) -> Guard:
+        """Return the cheapest guard under which the watched function is right."""
+        if self.promoted or self.wrote:
+            return functools.partial(Promotion, protect=self.wrote)
+        return contextlib.nullcontext
+
+
+class Watch(Promotion):
+    """A protecting promotion that adds to `findings`. It follows non-finite values if `thorough`."""
+
+    def __init__(self, findings: Findings, thorough: bool = False) -> None:
+        super().__init__(protect=True)
+        self.findings = findings
+        self.thorough = thorough
+
+    def __exit__(self, *exception: Any) -> None:
+        super().__exit__(*exception)
+        self.findings.promoted |= self.promoted
+        for _, copy in self.copies.values():
+            self.findings.wrote |= copy._version > 0
+            if self.thorough and copy._version == 0 and (index := first_bad(copy, False)) is not None:
+                place = f", first at {subscript(index)}" if index else ""
+                self.findings.bad_data = f"an array of shape {tuple(copy.shape)} with a NaN{place}"
+
+    def observe(self, name: str, args: Any, result: Any) -> None:
+        if not self.thorough:
+            return
+        if name == "where":
+            for branch in _tensors(args):
+                if branch.requires_grad and not _finite(branch) and self.findings.hidden != "nan":
+                    self.findings.hidden = "nan" if branch.isnan().any() else "inf"
+        if not self.findings.first_failure and not _finite(result) and _finite(args):
+            self.findings.first_failure = name.strip("_")
+
+
+def _finite(value: Any) -> bool:
+    return all(first_bad(tensor, infinite=True) is None for tensor in _tensors(value))

@@ -1,0 +1,280 @@
+"""Maps from unconstrained coordinates onto the supports of parameters.
+
+Torch's own transforms clamp their values, which bends the density in the tails, and some differentiate
+through `cumprod`, whose gradient branches on values and cannot be traced. They serve for rarer supports.
+"""
+
+import abc
+import math
+from typing import Any, ClassVar
+
+import attrs
+import torch
+from torch import Tensor
+from torch.distributions import Transform, biject_to, constraints
+from torch.distributions.constraints import Constraint
+from torch.distributions.transforms import CorrCholeskyTransform
+from torch.nn.functional import logsigmoid
+
+from pdmp.errors import InputError
+
+Shape = tuple[int, ...]
+
+
+class _Ordered(Constraint):
+    """Vectors that increase strictly along their last axis."""
+
+    event_dim = 1
+
+    def check(self, value: Tensor) -> Tensor:
+        return (value[..., 1:] > value[..., :-1]).all(-1)
+
+
+class _PositiveOrdered(_Ordered):
+    """Positive vectors that increase strictly along their last axis."""
+
+    def check(self, value: Tensor) -> Tensor:
+        return super().check(value) & (value[..., 0] > 0)
+
+
+ordered = _Ordered()
+positive_ordered = _PositiveOrdered()
+
+
+class Bijection(abc.ABC):
+    """A smooth one-to-one map from real arrays onto a support. Leading axes are batch axes."""
+
+    bounded: ClassVar[bool] = False
+    """Whether the support has finite volume, so that a flat density on it is proper."""
+
+    @abc.abstractmethod
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return the value, and terms that sum to the log Jacobian (None stands for zero)."""
+
+    @abc.abstractmethod
+    def inverse(self, value: Tensor) -> Tensor:
+        """Return the coordinates of a value. They are not finite on the edge of the support."""
+
+    def free_shape(self, shape: Shape) -> Shape:
+        """Return the shape of the coordinates of a value of this shape."""
+        return shape
+
+
+class Identity(Bijection):
+    """The real line."""
+
+    def forward(self, z: Tensor) -> tuple[Tensor, None]:
+        return z, None
+
+    def inverse(self, value: Tensor) -> Tensor:
+        return value
+
+
+@attrs.frozen(eq=False)
+class HalfLine(Bijection):
+    """bound + exp(z) above a bound, and bound - exp(z) below it. None stands for a lower bound of zero."""
+
+    bound: Tensor | None
+    above: bool = True
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        if self.bound is None:
+            return z.exp(), z
+        return (self.bound + z.exp() if self.above else self.bound - z.exp()), z
+
+    def inverse(self, value: Tensor) -> Tensor:
+        gap = value if self.bound is None else value - self.bound
+        return (gap if self.above else -gap).log()
+
+
+@attrs.frozen(eq=False)
+class Interval(Bijection):
+    """lower + (upper - lower) sigmoid(z). None stands for the unit interval."""
+
+    bounds: tuple[Tensor, Tensor] | None
+    bounded = True
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        share, log_slope = z.sigmoid(), 2.0 * logsigmoid(z) - z
+        if self.bounds is None:
+            return share, log_slope
+        lower, upper = self.bounds
+        return lower + (upper - lower) * share, log_slope + (upper - lower).log()
+
+    def inverse(self, value: Tensor) -> Tensor:
+        lower, upper = self.bounds or (0.0, 1.0)
+        return (value - lower).log() - (upper - value).log()
+
+
+@attrs.frozen
+class Increasing(Bijection):
+    """Running sums of exp(z). The first element stays as it is unless it must be positive."""
+
+    positive: bool
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        if self.positive:
+            return z.exp().cumsum(-1), z
+        log_gaps = z[..., 1:]
+        return torch.cat([z[..., :1], log_gaps.exp()], -1).cumsum(-1), log_gaps
+
+    def inverse(self, value: Tensor) -> Tensor:
+        first = value[..., :1]
+        return torch.cat([first.log() if self.positive else first, value.diff().log()], -1)
+
+
+class Simplex(Bijection):
+    """Stick breaking, in logarithms. The origin maps to equal shares."""
+
+    bounded = True
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        logit = z - self._offset(z.shape[-1])
+        taken, zero = logsigmoid(logit), torch.zeros(*z.shape[:-1], 1)
+        log_value = torch.cat([taken, zero], -1) + torch.cat([zero, (taken - logit).cumsum(-1)], -1)
+        return log_value.exp(), log_value
+
+    def inverse(self, value: Tensor) -> Tensor:
+        rest = value.flip(-1).cumsum(-1).flip(-1)[..., 1:]
+        return value[..., :-1].log() - rest.log() + self._offset(rest.shape[-1])
+
+    def free_shape(self, shape: Shape) -> Shape:
+        return (*shape[:-1], shape[-1] - 1)
+
+    @staticmethod
+    def _offset(breaks: int) -> Tensor:
+        return torch.arange(float(breaks), 0.0, -1.0).log()
+
+
+class _Triangular(Bijection):
+    """A map whose coordinates fill a lower triangle, row by row."""
+
+    def __init__(self, size: int, offset: int) -> None:
+        self.rows, self.columns = torch.tril_indices(size, size, offset)
+        self.identity = torch.eye(size)
+        self.source = torch.zeros(size, size, dtype=torch.int64)
+        self.source[self.rows, self.columns] = torch.arange(1, len(self.rows) + 1)
+
+    def free_shape(self, shape: Shape) -> Shape:
+        return (*shape[:-2], len(self.rows))
+
+    def fill(self, z: Tensor) -> Tensor:
+        padded = torch.cat([torch.zeros(*z.shape[:-1], 1), z], -1)
+        return padded.index_select(-1, self.source.flatten()).reshape(*z.shape[:-1], *self.source.shape)
+
+
+class CorrelationCholesky(_Triangular):
+    """The Cholesky factor of a correlation matrix, whose partial correlations are tanh(z)."""
+
+    bounded = True
+
+    def __init__(self, size: int) -> None:
+        super().__init__(size, -1)
+        # An entry's sech enters its own slope twice, and that of each free entry to its right once.
+        self.powers = torch.zeros(size, size)
+        self.powers[self.rows, self.columns] = 1.0 + (self.rows - self.columns)
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        matrix = self.fill(z)
+        log_sech = logsigmoid(2.0 * matrix) - matrix + math.log(2.0)
+        remaining = (log_sech.cumsum(-1) - log_sech).exp()
+        return (matrix.tanh() + self.identity) * remaining, self.powers * log_sech
+
+    def inverse(self, value: Tensor) -> Tensor:
+        return CorrCholeskyTransform().inv(value)
+
+
+class Cholesky(_Triangular):
+    """A lower triangle L with exp(z) on its diagonal, or the positive definite matrix L L' if `squared`."""
+
+    def __init__(self, size: int, squared: bool) -> None:
+        super().__init__(size, 0)
+        self.squared = squared
+        self.diagonal = (self.rows == self.columns).double()
+        self.powers = self.diagonal * (size + 1 - self.rows if squared else 1)
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        factor = self.fill(z * (1.0 - self.diagonal) + (z * self.diagonal).exp() * self.diagonal)
+        if self.squared:
+            return factor @ factor.mT, self.powers * z + math.log(2.0) * self.diagonal
+        return factor, self.powers * z
+
+    def inverse(self, value: Tensor) -> Tensor:
+        entries = (torch.linalg.cholesky(value) if self.squared else value)[..., self.rows, self.columns]
+        return torch.where(self.diagonal > 0, entries.log(), entries)
+
+
+@attrs.frozen(eq=False)
+class Registered(Bijection):
+    """Whatever bijection torch or Pyro has registered for a constraint."""
+
+    transform: Transform
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        value = self.transform(z)
+        return value, self.transform.log_abs_det_jacobian(z, value)
+
+    def inverse(self, value: Tensor) -> Tensor:
+        return self.transform.inv(value)
+
+    def free_shape(self, shape: Shape) -> Shape:
+        return tuple(self.transform.inverse_shape(shape))
+
+
+def innermost(constraint: Any) -> Any:
+    """Strip the wrappers that only regroup the axes of a constraint."""
+    while hasattr(constraint, "base_constraint"):
+        constraint = constraint.base_constraint
+    return constraint
+
+
+def bijection_for(name: str, support: Constraint, shape: Shape) -> Bijection:
+    """Choose the map onto the support of the parameter `name`. Call it with float64 as the default dtype."""
+    support = innermost(support)
+    if constraints.is_dependent(support) or support.is_discrete:
+        raise InputError(
+            f"The support of '{name}' is {support}, but only continuous parameters with a fixed support can "
+            "be sampled. Sum a discrete parameter out of the density, with torch.logsumexp."
+        )
+    if len(shape) < support.event_dim or (support.event_dim == 2 and shape[-1] != shape[-2]):
+        kind = "a vector" if support.event_dim == 1 else "a square matrix"
+        raise InputError(f"The support {support} needs {kind}, but '{name}' starts with shape {shape}.")
+    if isinstance(support, type(constraints.real)):
+        return Identity()
+    if hasattr(support, "lower_bound") or hasattr(support, "upper_bound"):
+        return _between_bounds(name, support, shape)
+    if isinstance(support, _Ordered):
+        return Increasing(positive=isinstance(support, _PositiveOrdered))
+    if isinstance(support, type(constraints.simplex)):
+        return Simplex()
+    if isinstance(support, type(constraints.corr_cholesky)):
+        return CorrelationCholesky(shape[-1])
+    if isinstance(support, type(constraints.lower_cholesky) | type(constraints.positive_definite)):
+        return Cholesky(shape[-1], squared=isinstance(support, type(constraints.positive_definite)))
+    try:
+        return Registered(biject_to(support))
+    except NotImplementedError:
+        raise InputError(
+            f"No map from real numbers onto {support}, the support of '{name}', is known. Register one with "
+            "torch.distributions.biject_to, or write the model in unconstrained parameters."
+        ) from None
+
+
+def _between_bounds(name: str, support: Constraint, shape: Shape) -> Bijection:
+    lower, upper = (
+        torch.as_tensor(getattr(support, side, default), dtype=torch.float64).detach().clone()
+        for side, default in (("lower_bound", -math.inf), ("upper_bound", math.inf))
+    )
+    try:
+        lower.expand(shape), upper.expand(shape)
+    except RuntimeError:
+        raise InputError(f"The bounds of {support} do not fit '{name}', whose shape is {shape}.") from None
+    if not (lower < upper).all():
+        raise InputError(f"The support of '{name}', {support}, is empty. Put the lower bound first.")
+    if any(bound.isinf().any() and not bound.isinf().all() for bound in (lower, upper)):
+        raise InputError(f"The bounds of '{name}' are infinite in some elements only. Split it in two.")
+    if lower.isinf().all():
+        return Identity() if upper.isinf().all() else HalfLine(upper, above=False)
+    if upper.isinf().all():
+        return HalfLine(lower if lower.any() else None)
+    return Interval((lower, upper) if lower.any() or (upper != 1).any() else None)

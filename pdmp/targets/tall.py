@@ -1,0 +1,237 @@
+"""Targets whose potential is a sum over the rows of a data set, which may be very tall."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, cast
+
+import attrs
+import numpy as np
+import torch
+from torch import Tensor
+
+from pdmp.errors import InputError, TargetError
+from pdmp.targets.checks import guarded, reporting_failure
+from pdmp.targets.data import column_names, require_numbers, share, titled, widen
+from pdmp.targets.layout import Support, Values, lay_out
+from pdmp.targets.model import Model
+from pdmp.targets.probes import surroundings
+from pdmp.targets.target import Target, require_callable
+
+Columns = tuple[Tensor, ...]
+
+_WHOLE_ROWS = 50_000
+_TRACED_ROWS = 1024
+_CHECKED_ROWS = 2048
+_EAGER_ROWS, _EAGER_ELEMENTS = 1 << 15, 1 << 20
+
+
+def _flat_prior(values: Values) -> Tensor:
+    return torch.zeros(())
+
+
+@attrs.frozen(eq=False, slots=False)
+class DataModel(Model):
+    """A bound `DataTarget`, whose `function` is the prior.
+
+    Attributes
+    ----------
+    row_potential
+        The user's function of the parameters and some rows.
+    data
+        The columns, on the user's memory and in the user's types. They must never be written to.
+    """
+
+    row_potential: Callable[..., Any] = attrs.field(kw_only=True)
+    data: Columns = attrs.field(kw_only=True, repr=False)
+
+    @property
+    def rows(self) -> int:
+        return len(self.data[0])
+
+    @property
+    def block_rows(self) -> int:
+        return 0 if self.rows <= _WHOLE_ROWS else _TRACED_ROWS
+
+    def gather(self, index: Tensor | slice) -> Columns:
+        """Copy some rows of every column, as float64, int64 or boolean tensors."""
+        if isinstance(index, slice):
+            return tuple(widen(column[index], copy=True) for column in self.data)
+        return tuple(widen(column[index]) for column in self.data)
+
+    def row_values(self, z: Tensor, columns: Columns) -> Tensor:
+        """Return the potential of each gathered row, differentiable in z. Call it in `torch_context`."""
+        return self._row_values(self.layout.unpack(self.layout.split(z))[0], columns)
+
+    def prior_value(self, z: Tensor) -> Tensor:
+        """Return the rest of U, prior and Jacobian, differentiable in z. Call it in `torch_context`."""
+        value = self._potential(*self.layout.unpack(self.layout.split(z)))
+        # Even a flat prior must be something that autograd can differentiate.
+        return value if value.requires_grad else value + 0.0 * z.square().sum()
+
+    def value_and_gradient(self, z: Tensor) -> Tensor:
+        step = self.rows
+        if self.block_rows:
+            width = sum(math.prod(column.shape[1:]) for column in self.data)
+            step = min(_EAGER_ROWS, max(1, _EAGER_ELEMENTS // width))
+        with self.torch_context():
+            shares = (
+                self._differentiate(z, functools.partial(self._share, slice(first, first + step)))
+                for first in range(0, self.rows, step)
+            )
+            return functools.reduce(torch.add, shares)
+
+    def block_value_and_gradient(self, point: Tensor) -> Tensor:
+        """Map [z..., first_row] to one block's share of [gradient..., U], without a branch on either.
+
+        Rows past the end count for nothing, and the block that starts at row 0 carries the prior.
+        """
+        with self.torch_context():
+            first = point[-1].detach().long()
+            index = first + torch.arange(self.block_rows or self.rows)
+            columns = self.gather(index.clamp(max=self.rows - 1))
+
+            def share_of_block(values: Values, log_jacobian: Tensor | None) -> Tensor:
+                rows = torch.where(index < self.rows, self._row_values(values, columns), 0.0)
+                return rows.sum() + torch.where(first == 0, self._potential(values, log_jacobian), 0.0)
+
+            return self._differentiate(point[:-1], share_of_block)
+
+    def abridged(self) -> "DataModel":
+        if self.rows <= _CHECKED_ROWS:
+            return self
+        index = torch.from_numpy(np.linspace(0, self.rows - 1, _CHECKED_ROWS).astype(np.int64))
+        return attrs.evolve(self, data=self.gather(index))
+
+    def _share(self, rows: slice, values: Values, log_jacobian: Tensor | None) -> Tensor:
+        total = self._row_values(values, self.gather(rows)).sum()
+        if rows.start > 0 or (self.function is _flat_prior and log_jacobian is None):
+            return total
+        return total + self._potential(values, log_jacobian)
+
+    def _row_values(self, values: Values, columns: Columns) -> Tensor:
+        count = len(columns[0])
+        with self.guard():
+            # A dict of its own, so that the prior does not see what the row potential pops or rebinds.
+            result = self.row_potential(dict(values) if isinstance(values, dict) else values, *columns)
+        if isinstance(result, Tensor) and result.shape == (count,):
+            return result.double()
+        if isinstance(result, Tensor) and result.numel() == count == 1:
+            return result.reshape(1).double()
+        if not isinstance(result, Tensor):
+            found = f"{type(result).__name__}. Return a tensor"
+        elif result.numel() == 1:
+            found = "a single number. Leave out the sum over rows"
+        else:
+            found = f"shape {tuple(result.shape)}. Check how its terms broadcast, and sum over other axes"
+        raise TargetError(
+            f"The row potential must return one value per row, shape {(count,)} here, but returned {found}."
+        )
+
+
+@attrs.frozen(eq=False, init=False)
+class DataTarget(Target):
+    """A posterior with potential `prior(x) + row_potential(x, *data).sum()`.
+
+    Parameters
+    ----------
+    row_potential
+        `row_potential(x, *columns)` returns minus the log likelihood of each row that it is given. The value
+        for a row must not depend on the other rows.
+    data
+        A tuple of columns or matrices with one row for each observation. They are not copied, and may be
+        memory-mapped; rows reach the function as float64, int64 or boolean tensors.
+    prior
+        `prior(x)` returns minus the log prior density. None is a flat prior.
+    support
+        As for `Target`.
+    """
+
+    prior: Callable[..., Any] | None = None
+
+    def __init__(
+        self,
+        row_potential: Callable[..., Any],
+        data: Any,
+        prior: Callable[..., Any] | None = None,
+        support: Support = None,
+    ) -> None:
+        require_callable(row_potential, "The row potential")
+        if prior is not None:
+            require_callable(prior, "The prior")
+        if isinstance(data, Mapping) or data is None or (isinstance(data, tuple | list) and not data):
+            raise InputError("data must be a tuple of one or more columns or matrices, such as data=(X, y).")
+        columns = data if isinstance(data, tuple | list) else (data,)
+        cast(Any, self).__attrs_init__(row_potential, columns, support, prior)
+
+    @property
+    def row_potential(self) -> Callable[..., Any]:
+        """The potential of each row."""
+        return self.potential
+
+    @property
+    def data(self) -> tuple[Any, ...]:
+        """The columns, as they were given."""
+        return self.args
+
+    def bind(self, x0: Any = None) -> DataModel:
+        return cast(DataModel, super().bind(x0))
+
+    def _build(self, x0: Any) -> DataModel:
+        layout, start = lay_out(x0, self.support)
+        prior = _flat_prior if self.prior is None else self.prior
+        model = guarded(DataModel(layout, start, prior, row_potential=self.potential, data=self._read_args()))
+        _check_rows_stand_alone(model.abridged())
+        return model
+
+    def _read_args(self) -> Columns:
+        titles = [titled(title, column) for title, column in zip(self._titles(), self.data)]
+        columns = tuple(share(column, title) for column, title in zip(self.data, titles))
+        for column, title in zip(columns, titles):
+            if column.ndim == 0:
+                raise InputError(f"{title} is one number, not a column. Let the function close over it.")
+            if len(column) != len(columns[0]):
+                raise InputError(
+                    f"The columns must have equal length, but {titles[0]} has {len(columns[0]):,} rows and "
+                    f"{title} has {len(column):,}."
+                )
+        if len(columns[0]) == 0:
+            raise InputError("The data have no rows. To sample the prior alone, use pdmp.Target(prior).")
+        for column, title, given in zip(columns, titles, self.data):
+            require_numbers(column, title, infinite=True, names=column_names(given))
+        return columns
+
+    def _titles(self) -> list[str]:
+        """Name each column by its place, and by the argument that receives it."""
+        try:
+            parameters = list(inspect.signature(self.potential).parameters.values())[1:]
+        except (TypeError, ValueError):
+            parameters = []
+        names = [f" ('{p.name}')" for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
+        return [f"data[{i}]{names[i] if i < len(names) else ''}" for i in range(len(self.data))]
+
+
+def _check_rows_stand_alone(model: DataModel) -> None:
+    """Refuse a row potential that gives a row another value in other company. Blocks and batches would."""
+    order = torch.from_numpy(np.random.default_rng(0).permutation(model.rows))
+    for point in (model.start, surroundings(model.start)[0]):
+        z = torch.tensor(point)
+        try:
+            together = model.row_values(z, model.gather(slice(None)))
+        except Exception:
+            # The checks that follow report a failure at the start, and one beside it is no fault.
+            continue
+        for subset in (order, order[: (model.rows + 1) // 2], order[-1:]):
+            with reporting_failure(f"on {len(subset)} of the rows (it must work on any subset of them)"):
+                apart = model.row_values(z, model.gather(subset))
+            expected = together[subset]
+            tolerance = 1e-9 * together.detach().nan_to_num(0.0, 0.0, 0.0).abs().mean().item()
+            differs = ~torch.isclose(apart, expected, rtol=1e-7, atol=tolerance) & expected.isfinite()
+            if differs.any():
+                # A random function fails here too, and the message covers it.
+                raise TargetError(
+                    "The row potential gave a row different values in different batches, so it depends on "
+                    "other rows or is random. Do centring, scaling and lags on the data beforehand, and put "
+                    "terms that belong to no row in prior=."
+                )
