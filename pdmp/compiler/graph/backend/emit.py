@@ -1,0 +1,323 @@
+"""Write a plan as LLVM IR. Loops are vectorised here, along their last axis, and not left to LLVM."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from pdmp.compiler.graph.backend.assembly import ELEMENT, Function, Module, Value, from_lanes, vector_type
+from pdmp.compiler.graph.backend.routines import ROUTINES, Matrix
+from pdmp.compiler.graph.backend.schedule import UPDATES, Plan, Step
+from pdmp.compiler.graph.build import IDENTITY
+from pdmp.compiler.graph.ir import DTYPES, Array, Node, Shape, row_major
+from pdmp.compiler.graph.operators import OPERATORS
+
+ENTRY = "evaluate"
+_PARAMETERS = "ptr noalias %x, ptr noalias %out, ptr noalias %context"
+_ACROSS_LANES = {
+    "f": {"add": "fadd", "mul": "fmul", "max": "fmaximum", "min": "fminimum"},
+    "i": {"add": "add", "mul": "mul", "max": "smax", "min": "smin"},
+    "b": {"and": "and", "or": "or"},
+}
+
+
+def emit(plan: Plan, lanes: int, inline: bool) -> str:
+    """Return a module that defines `ENTRY`, for vector registers of `lanes` doubles."""
+    module = Module(inline)
+    main = Function(module)
+    for number, steps in enumerate(plan.functions):
+        writer = _Writer(plan, lanes, main if len(plan.functions) == 1 else Function(module))
+        for step in steps:
+            writer.step(step)
+        if writer.code is not main:
+            writer.code.finish(
+                f"part{number}", f"internal void @part{number}({_PARAMETERS}) nounwind noinline"
+            )
+            main.do(f"call void @part{number}(ptr %x, ptr %out, ptr %context)")
+    main.finish(ENTRY, f"void @{ENTRY}({_PARAMETERS}) nounwind")
+    return module.text()
+
+
+@attrs.define
+class _Position:
+    """A point of a loop nest and `width - 1` more along the last axis, with the values known there."""
+
+    indices: tuple[str, ...] = ()
+    width: int = 1
+    values: dict[Array, Value] = attrs.Factory(dict)
+
+
+def _stored_as(node: Node) -> np.dtype:
+    return np.dtype(DTYPES[node.kind]) if node.data is None else node.data.dtype
+
+
+def _memory_type(dtype: np.dtype) -> str:
+    return (
+        {2: "half", 4: "float", 8: "double"}[dtype.itemsize]
+        if dtype.kind == "f"
+        else f"i{8 * dtype.itemsize}"
+    )
+
+
+def _identity(op: str, kind: str) -> float:
+    largest = math.inf if kind == "f" else 2**63 - 1
+    return {**IDENTITY, "max": -largest, "logaddexp": -largest, "min": largest}[op]
+
+
+@attrs.define
+class _Writer:
+    """Writes the steps of one function."""
+
+    plan: Plan
+    lanes: int
+    code: Function
+    scalars: dict[Node, Value] = attrs.Factory(dict)
+    bases: dict[int, str] = attrs.Factory(dict)
+
+    def step(self, step: Step) -> None:
+        for node in step.nodes:
+            if node.op in UPDATES:
+                self.start_from(node, node.args[0])
+        node = step.nodes[0]
+        if node.op == "pack":
+            for offset, arg in enumerate(node.args):
+                self.store(Array(node, (), (), offset), _Position(), self.read(arg, _Position()))
+        elif node.op in ("scan", "scatter", "call"):
+            getattr(self, node.op)(node)
+        elif step.shape:
+            self.fused(step)
+        elif node.op == "place":
+            self.place(node, _Position())
+        else:
+            self.define(node, self.compute(node, _Position()))
+
+    def define(self, node: Node, value: Value) -> None:
+        self.scalars[node] = value
+        if node in self.plan.homes:
+            self.store(node.whole, _Position(), value)
+
+    # Memory
+
+    def address(self, array: Array, indices: tuple[str, ...] = ()) -> str:
+        home, size = self.plan.homes[array.node], _stored_as(array.node).itemsize
+        if isinstance(home.base, str):
+            pointer = f"%{home.base}"
+        elif not (pointer := self.bases.get(home.base, "")):
+            slot, pointer = self.code.name(), self.bases.setdefault(home.base, self.code.name())
+            self.code.entry.append(f"{slot} = getelementptr ptr, ptr %context, i64 {home.base}")
+            self.code.entry.append(f"{pointer} = load ptr, ptr {slot}")
+        for index, stride in zip(indices, array.strides):
+            if stride and index != "0":
+                distance = self.code.let(f"mul nsw i64 {index}, {stride * size}")
+                pointer = self.code.let(f"getelementptr i8, ptr {pointer}, i64 {distance}")
+        offset = home.offset + array.offset * size
+        return self.code.let(f"getelementptr i8, ptr {pointer}, i64 {offset}") if offset else pointer
+
+    def load(self, node: Node, pointer: str, width: int) -> Value:
+        dtype = _stored_as(node)
+        type_ = vector_type(_memory_type(dtype), width)
+        loaded = self.code.let(f"load {type_}, ptr {pointer}, align 1")
+        if node.kind == "b":
+            return self.code.value(f"icmp ne {type_} {loaded}, zeroinitializer", "b", width)
+        if dtype.itemsize < 8:
+            widen = {"f": "fpext", "i": "sext", "u": "zext"}[dtype.kind]
+            loaded = self.code.let(f"{widen} {type_} {loaded} to {vector_type(ELEMENT[node.kind], width)}")
+        return Value(self.code, loaded, node.kind, width)
+
+    def lane_addresses(self, array: Array, at: _Position) -> Iterator[str]:
+        first, step = self.address(array, at.indices), array.strides[-1] * _stored_as(array.node).itemsize
+        for lane in range(at.width):
+            yield self.code.let(f"getelementptr i8, ptr {first}, i64 {lane * step}")
+
+    def read(self, array: Array, at: _Position) -> Value:
+        node = array.node
+        if node.op == "literal":
+            return self.code.literal(node.data.item(), node.kind, at.width)
+        if value := at.values.get(array):
+            return value
+        if node in self.scalars:
+            value = self.scalars[node].splat(at.width)
+        elif at.width == 1 or array.strides[-1] == 0:
+            value = self.load(node, self.address(array, at.indices), 1).splat(at.width)
+        elif array.strides[-1] == 1:
+            value = self.load(node, self.address(array, at.indices), at.width)
+        else:
+            value = from_lanes([self.load(node, pointer, 1) for pointer in self.lane_addresses(array, at)])
+        at.values[array] = value
+        return value
+
+    def store(self, array: Array, at: _Position, value: Value) -> None:
+        if at.width == 1 or array.strides[-1] == 1:
+            writes = [(self.address(array, at.indices), value)]
+        else:
+            writes = [(pointer, value.lane(i)) for i, pointer in enumerate(self.lane_addresses(array, at))]
+        for pointer, part in writes:
+            self.write(pointer, part)
+
+    def write(self, pointer: str, value: Value) -> None:
+        text = str(value)
+        if value.kind == "b":
+            type_ = vector_type("i8", value.width)
+            text = f"{type_} {self.code.let(f'zext {value} to {type_}')}"
+        self.code.do(f"store {text}, ptr {pointer}, align 1")
+
+    def indexed(self, node: Node, start: str, index: Value) -> str:
+        return self.code.let(f"getelementptr {_memory_type(_stored_as(node))}, ptr {start}, {index}")
+
+    # Loops
+
+    @contextlib.contextmanager
+    def nest(self, shape: Shape) -> Iterator[tuple[str, ...]]:
+        with contextlib.ExitStack() as stack:
+            yield tuple(stack.enter_context(self.code.loop(n)) for n in shape)
+
+    def row(self, outer: tuple[str, ...], length: int, width: int) -> Iterator[_Position]:
+        """Write the caller's body for a loop over whole vectors, then for one vector of what is left."""
+        rest = length % width
+        if length >= width:
+            with self.code.loop(length - rest, width) as index:
+                yield _Position((*outer, index), width)
+        if rest:
+            yield _Position((*outer, str(length - rest)), rest)
+
+    def start_from(self, node: Node, base: Array) -> None:
+        """Give an update the numbers of its base, unless it has taken over the base's memory."""
+        if base.node.op == "undefined" or self.plan.homes.get(base.node) == self.plan.homes[node]:
+            return
+        target = Array(node, base.shape, row_major(base.shape), 0)
+        with self.nest(base.shape[:-1]) as outer:
+            for at in self.row(outer, base.shape[-1], self.lanes):
+                self.store(target, at, self.read(base, at))
+
+    def fill(self, node: Node, value: float) -> None:
+        for at in self.row((), node.size, self.lanes):
+            self.store(Array(node, (node.size,), (1,), 0), at, self.code.literal(value, node.kind, at.width))
+
+    def compute(self, node: Node, at: _Position) -> Value:
+        if node.op != "take":
+            return OPERATORS[node.op].emit(*(self.read(arg, at) for arg in node.args))
+        index, table = self.read(node.args[0], at), node.args[1]
+        start = self.address(table)
+        pointers = [self.indexed(table.node, start, index.lane(lane)) for lane in range(at.width)]
+        return from_lanes([self.load(table.node, pointer, 1) for pointer in pointers])
+
+    def place(self, node: Node, at: _Position) -> None:
+        add, offset, strides = node.detail
+        values = node.args[1]
+        self.combine(
+            "add" if add else None, Array(node, values.shape, strides, offset), at, self.read(values, at)
+        )
+
+    def combine(self, op: str | None, target: Array, at: _Position, value: Value) -> None:
+        if op:
+            value = OPERATORS[op].emit(self.read(target, _Position(at.indices, at.width)), value)
+        self.store(target, at, value)
+
+    def width(self, step: Step) -> int:
+        """Several registers at a time hide the latency of long chains, if the accumulators leave room."""
+        length = step.shape[-1]
+        strided = any(
+            node.op == "take" or any(arg.shape and arg.strides[-1] not in (0, 1) for arg in node.args)
+            for node in step.nodes
+        )
+        if strided or not self.code.module.inline:
+            return self.lanes
+        if length <= 4 * self.lanes:
+            return length
+        return self.lanes * (2 if sum(node.op == "reduce" for node in step.nodes) > 8 else 4)
+
+    def fused(self, step: Step) -> None:
+        code, length, width = self.code, step.shape[-1], self.width(step)
+        reductions = [node for node in step.nodes if node.op == "reduce"]
+        totals = {node: self.accumulator(node, 1) for node in reductions if not node.shape}
+        revisited = {node for node in reductions if node.shape and 0 in node.detail[1][:-1]}
+        for node in reductions:
+            if node in revisited:
+                self.fill(node, _identity(node.detail[0], node.kind))
+
+        with self.nest(step.shape[:-1]) as outer:
+            along = [node for node in reductions if node.detail[1][-1] == 0]
+            running = {node: self.accumulator(node, width) for node in along if length >= 2 * width}
+            partial: dict[Node, list[Value]] = {node: [] for node in along}
+            for at in self.row(outer, length, width):
+                for node in step.nodes:
+                    if node.op == "place":
+                        self.place(node, at)
+                    elif node.op != "reduce":
+                        at.values[node.whole] = value = self.compute(node, at)
+                        if node in self.plan.homes:
+                            self.store(node.whole, at, value)
+                    elif node in running and at.width == width:
+                        self.accumulate(node.detail[0], running[node], self.read(node.args[0], at))
+                    elif node in partial:
+                        partial[node].append(self.read(node.args[0], at))
+                    else:
+                        target = Array(node, step.shape, node.detail[1], 0)
+                        self.combine(node.detail[0], target, at, self.read(node.args[0], at))
+            for node, vectors in partial.items():
+                op = node.detail[0]
+                if node in running:
+                    type_ = vector_type(ELEMENT[node.kind], width)
+                    vectors.append(code.value(f"load {type_}, ptr {running[node]}", node.kind, width))
+                total = self.across_lanes(op, vectors)
+                if node in totals:
+                    self.accumulate(op, totals[node], total)
+                else:
+                    target = Array(node, step.shape, node.detail[1], 0)
+                    self.combine(op if node in revisited else None, target, _Position(outer), total)
+        for node, variable in totals.items():
+            self.define(node, code.value(f"load {ELEMENT[node.kind]}, ptr {variable}", node.kind))
+
+    def accumulator(self, node: Node, width: int) -> str:
+        op = node.detail if node.op == "scan" else node.detail[0]
+        # Adding to -0.0 changes nothing, so LLVM drops the addition where there is only one.
+        start = self.code.literal(-0.0 if op == "add" else _identity(op, node.kind), node.kind, width)
+        variable = self.code.variable(start.type)
+        self.code.do(f"store {start}, ptr {variable}")
+        return variable
+
+    def accumulate(self, op: str, variable: str, value: Value) -> Value:
+        before = self.code.value(f"load {value.type}, ptr {variable}", value.kind, value.width)
+        after = OPERATORS[op].emit(before, value)
+        self.code.do(f"store {after}, ptr {variable}")
+        return after
+
+    def across_lanes(self, op: str, vectors: list[Value]) -> Value:
+        first, *others = vectors
+        if first.width > 1:
+            name, element = _ACROSS_LANES[first.kind][op], ELEMENT[first.kind]
+            arguments, flags = [(first.type, first.name)], ""
+            if name in ("fadd", "fmul"):
+                arguments, flags = [("double", "-0.0" if op == "add" else "1.0"), *arguments], "reassoc"
+            total = self.code.call(f"llvm.vector.reduce.{name}.{first.suffix}", element, arguments, flags)
+            first = Value(self.code, total, first.kind, 1)
+        return OPERATORS[op].emit(first, self.across_lanes(op, others)) if others else first
+
+    def scan(self, node: Node) -> None:
+        with self.nest(node.shape[:-1]) as outer:
+            variable = self.accumulator(node, 1)
+            for at in self.row(outer, node.shape[-1], 1):
+                self.store(
+                    node.whole, at, self.accumulate(node.detail, variable, self.read(node.args[0], at))
+                )
+
+    def scatter(self, node: Node) -> None:
+        _, index, values = node.args
+        with self.nest(index.shape) as indices:
+            at = _Position(indices)
+            pointer, value = (
+                self.indexed(node, self.address(node.whole), self.read(index, at)),
+                self.read(values, at),
+            )
+            self.write(pointer, self.load(node, pointer, 1) + value if node.detail else value)
+
+    def call(self, node: Node) -> None:
+        name, *options = node.detail
+        with self.nest(node.shape[:-2]) as indices:
+            matrices = [
+                Matrix(self.address(array, indices), array.shape[-2:], array.strides[-2:])
+                for array in (node.whole, *node.args[1:])
+            ]
+            ROUTINES[name](self.code, *matrices, *options)

@@ -1,0 +1,119 @@
+"""Turn LLVM IR into code in this process, by way of the caches."""
+
+import ctypes
+import functools
+import hashlib
+import importlib
+import re
+import threading
+from pathlib import Path
+
+import attrs
+import llvmlite.binding as llvm
+
+from pdmp.compiler import cache
+from pdmp.compiler.graph.backend.emit import ENTRY
+
+_LOCK = threading.Lock()
+_SCIPY_MODULES = {
+    "special": "scipy.special.cython_special",
+    "blas": "scipy.linalg.cython_blas",
+    "lapack": "scipy.linalg.cython_lapack",
+}
+
+
+@attrs.frozen
+class Code:
+    """A function's address, which is valid while `engine` lives."""
+
+    address: int
+    engine: llvm.ExecutionEngine
+
+
+@functools.cache
+def lanes() -> int:
+    """How many doubles to treat as one vector register of this processor."""
+    return 8 if llvm.get_host_cpu_features().get("avx512f") else 4
+
+
+def load(text: str, optimise: bool) -> Code:
+    """Return the code of the module `text`, compiling it only if neither cache has it."""
+    key = hashlib.sha256(f"{_own_source()} {optimise} {text}".encode()).hexdigest()
+    with _LOCK:
+        code = _LOADED.pop(key, None)
+        if code is None:
+            image = cache.load(key)
+            if image is None:
+                cache.store(key, image := compile_module(text, optimise))
+            code = _link(image, re.findall(r"^declare \w+ @(scipy\.[\w.]+)", text, re.MULTILINE))
+        _LOADED[key] = code
+        if len(_LOADED) > _MAX_LOADED:
+            del _LOADED[next(iter(_LOADED))]
+    return code
+
+
+#: The most recently used code. A program keeps its own alive.
+_LOADED: dict[str, Code] = {}
+_MAX_LOADED = 64
+
+
+def compile_module(text: str, optimise: bool) -> bytes:
+    """Return an object file. The text is already fused and vectorised, so a few passes suffice."""
+    machine = _machine(2 if optimise else 0)
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        module.verify()
+        builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_always_inliner_pass()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.run(module, builder)
+        return machine.emit_object(module)
+
+
+def _machine(level: int) -> llvm.TargetMachine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    # The relocation models that LLVM's JIT linker supports on each architecture.
+    relocation = (
+        "static" if target.name.startswith("x86") else "pic" if target.name.startswith("ppc") else "default"
+    )
+    features = llvm.get_host_cpu_features().flatten()
+    return target.create_target_machine(
+        llvm.get_host_cpu_name(), features, level, relocation, "jitdefault", jit=True
+    )
+
+
+def _link(image: bytes, symbols: list[str]) -> Code:
+    for symbol in symbols:
+        llvm.add_symbol(symbol, _scipy_address(symbol))
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), _machine(0))
+    engine.add_object_file(llvm.ObjectFileRef.from_data(image))
+    engine.finalize_object()
+    return Code(engine.get_function_address(ENTRY), engine)
+
+
+@functools.cache
+def _scipy_address(symbol: str) -> int:
+    _, module, name = symbol.split(".")
+    exported = importlib.import_module(_SCIPY_MODULES[module]).__pyx_capi__
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    # A function of several types has a capsule for each, named by its C signature.
+    for key, capsule in exported.items():
+        signature = name_of(capsule)
+        if key == name or (
+            re.fullmatch(rf"__pyx_fuse_\d{name}", key) and signature.startswith(b"double (double")
+        ):
+            return pointer_of(capsule, signature)
+    raise LookupError(f"SciPy does not export {name}.")
+
+
+@functools.cache
+def _own_source() -> str:
+    """The text of a module is its key, and this file holds all else that decides its machine code."""
+    return hashlib.sha256(Path(__file__).read_bytes()).hexdigest()

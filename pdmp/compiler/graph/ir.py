@@ -1,0 +1,310 @@
+"""The IR: immutable nodes, each a flat run of numbers, and strided views of them."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import functools
+import hashlib
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+Shape = tuple[int, ...]
+
+DTYPES: dict[str, Any] = {"f": np.float64, "i": np.int64, "b": np.bool_}
+#: Constants of up to this many numbers are copied, and may be folded and laid out anew.
+SMALL_CONSTANT = 2**18
+#: The most nodes that a graph may have.
+MAX_NODES = 400_000
+_STRUCTURAL = frozenset({0.0, 0.5, 1.0, 2.0, math.inf})
+
+
+class Unsupported(Exception):
+    """The graph cannot express this. The message continues a sentence that begins with the operator."""
+
+
+@attrs.define(eq=False, repr=False)
+class Node:
+    """Numbers of one kind ("f", "i" or "b"), in row-major order.
+
+    `op` is a key of `OPERATORS`, whose arguments all have the node's shape, or one of:
+
+    ========== ================== ========================================================================
+    op         args               meaning
+    ========== ================== ========================================================================
+    input                         the function's argument
+    literal                       the scalar `data`, written into the code
+    constant                      the array `data`, read at run time
+    undefined                     memory that `place` will fill
+    pack       scalars            those scalars in a row
+    take       index, table       the numbers at `index` in the node that `table` views
+    reduce     values             `detail` is (operator, strides of the result, 0 along reduced axes)
+    scan       values             the running `detail` along the last axis
+    place      base, values       base with values set or added; `detail` is (add, offset, strides)
+    scatter    base, index, value base with values set or added at `index`; `detail` is add
+    call       base, matrices     what the routine `detail[0]` leaves in base, for each leading index
+    ========== ================== ========================================================================
+    """
+
+    op: str
+    kind: str
+    shape: Shape
+    args: tuple[Array, ...]
+    detail: Any
+    data: Any
+    number: int
+    size: int
+
+    @property
+    def whole(self) -> Array:
+        return Array(self, self.shape, row_major(self.shape), 0)
+
+
+def _operator(name: str, reflected: bool = False) -> Callable[..., Array]:
+    def method(*operands: Operand) -> Array:
+        return _GRAPH.get().apply(name, *(operands[::-1] if reflected else operands))
+
+    return method
+
+
+@attrs.define(unsafe_hash=True)
+class Array:
+    """A strided view of a node. Arithmetic on it adds nodes to the current graph."""
+
+    node: Node
+    shape: Shape
+    strides: Shape
+    offset: int
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", True)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", True)
+    __lt__, __gt__ = _operator("lt"), _operator("lt", True)
+    __le__, __ge__ = _operator("le"), _operator("le", True)
+    __and__, __or__, __neg__ = _operator("and"), _operator("or"), _operator("neg")
+    eq, ne = _operator("eq"), _operator("ne")
+
+    def __invert__(self) -> Array:
+        return _GRAPH.get().apply("xor", self, True if self.kind == "b" else -1)
+
+    @property
+    def kind(self) -> str:
+        return self.node.kind
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def is_contiguous(self) -> bool:
+        return all(n == 1 or a == b for n, a, b in zip(self.shape, self.strides, row_major(self.shape)))
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether this is all of its node, in order."""
+        return self.offset == 0 and self.size == self.node.size and self.is_contiguous
+
+    @property
+    def is_known(self) -> bool:
+        """Whether its numbers are at hand, and few enough to compute with."""
+        return self.node.data is not None and self.node.size <= SMALL_CONSTANT
+
+    def is_literal(self, value: float) -> bool:
+        return self.node.op == "literal" and self.node.data == value
+
+    def numbers(self) -> np.ndarray:
+        """The numbers of a literal or a constant."""
+        data = self.node.data
+        if not data.flags.c_contiguous:
+            data = span(data)
+        strides = [stride * data.itemsize for stride in self.strides]
+        return np.ndarray(self.shape, data.dtype, data, self.offset * data.itemsize, strides)
+
+    def offsets(self) -> list[int]:
+        """Where each of its numbers lies in the node."""
+        return offsets(self.shape, self.strides, self.offset)
+
+    def axes(self, order: Sequence[int]) -> Array:
+        """Permute the axes. Those left out are read at index 0."""
+        shape, strides = tuple(self.shape[a] for a in order), tuple(self.strides[a] for a in order)
+        return Array(self.node, shape, strides, self.offset)
+
+    def spread(self, order: Sequence[int], shape: Shape) -> Array:
+        """Undo `axes`: send axis k to `order[k]` of `shape`, and repeat along the others."""
+        strides = [0] * len(shape)
+        for axis, stride in zip(order, self.strides):
+            strides[axis] = stride
+        return Array(self.node, shape, tuple(strides), self.offset)
+
+    def move(self, source: int, destination: int) -> Array:
+        order = list(range(self.ndim))
+        order.insert(destination % self.ndim, order.pop(source))
+        return self.axes(order)
+
+    @property
+    def transposed(self) -> Array:
+        return self.move(-1, -2)
+
+    def expand(self, shape: Sequence[int]) -> Array:
+        if shape == self.shape:
+            return self
+        strides = tuple(0 if n == 1 else stride for n, stride in zip(self.shape, self.strides))
+        return Array(self.node, tuple(shape), (0,) * (len(shape) - self.ndim) + strides, self.offset)
+
+    def unsqueeze(self, axis: int) -> Array:
+        axis %= self.ndim + 1
+        shape, strides = self.shape, self.strides
+        return Array(
+            self.node, (*shape[:axis], 1, *shape[axis:]), (*strides[:axis], 0, *strides[axis:]), self.offset
+        )
+
+    def slice(self, axis: int, start: int | None, stop: int | None, step: int = 1) -> Array:
+        chosen = range(self.shape[axis])[start:stop:step]
+        shape, strides = list(self.shape), list(self.strides)
+        shape[axis], strides[axis] = len(chosen), strides[axis] * step
+        offset = self.offset + (chosen.start * self.strides[axis] if chosen else 0)
+        return Array(self.node, tuple(shape), tuple(strides), offset)
+
+    def select(self, axis: int, index: int) -> Array:
+        axis %= self.ndim
+        return self.slice(axis, index, None).axes([a for a in range(self.ndim) if a != axis])
+
+    def diagonal(self, offset: int = 0, first: int = -2, second: int = -1) -> Array:
+        first, second = first % self.ndim, second % self.ndim
+        corner = self.slice(second, offset, None) if offset >= 0 else self.slice(first, -offset, None)
+        rest = corner.axes([a for a in range(self.ndim) if a not in (first, second)])
+        length, stride = (
+            min(corner.shape[first], corner.shape[second]),
+            self.strides[first] + self.strides[second],
+        )
+        return Array(self.node, (*rest.shape, length), (*rest.strides, stride), corner.offset)
+
+    def restride(self, shape: Shape, strides: Shape, offset: int) -> Array | None:
+        """Take a strided view of these numbers in row-major order, or None if that needs a copy."""
+        runs: list[tuple[int, int]] = []  # (length, stride), innermost first, merged where evenly spaced
+        for n, stride in zip(reversed(self.shape), reversed(self.strides)):
+            if runs and stride == runs[-1][0] * runs[-1][1]:
+                runs[-1] = (runs[-1][0] * n, runs[-1][1])
+            elif n != 1:
+                runs.append((n, stride))
+        steps = [offset, *(stride if n > 1 else 0 for n, stride in zip(shape, strides))]
+        counts, moved = [1, *(n - 1 for n in shape)], [0] * len(steps)
+        for length, stride in runs:
+            digits = [step % length for step in steps]
+            if sum(count * digit for count, digit in zip(counts, digits)) >= length:
+                return None
+            moved = [total + digit * stride for total, digit in zip(moved, digits)]
+            steps = [step // length for step in steps]
+        return Array(self.node, shape, tuple(moved[1:]), self.offset + moved[0])
+
+
+Operand = Array | float
+
+
+@attrs.define
+class Graph:
+    """The nodes made so far, each distinct one once. `apply` gives arrays their arithmetic."""
+
+    apply: Callable[..., Array]
+    nodes: dict[Hashable, Node] = attrs.Factory(dict)
+
+    @contextlib.contextmanager
+    def current(self) -> Iterator[None]:
+        token = _GRAPH.set(self)
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        finally:
+            _GRAPH.reset(token)
+
+
+_GRAPH: contextvars.ContextVar[Graph] = contextvars.ContextVar("graph")
+
+
+def make(
+    op: str, kind: str, shape: Shape, args: Sequence[Array] = (), detail: Any = None, data: Any = None
+) -> Array:
+    """Return the whole of the node so described, which is new only if the graph has none like it."""
+    nodes, args = _GRAPH.get().nodes, tuple(args)
+    key = (op, kind, shape, args, detail)
+    node = nodes.get(key)
+    if node is None:
+        if len(nodes) >= MAX_NODES:
+            raise Unsupported(f"takes the graph past its limit of {MAX_NODES:,} nodes; vectorise the loop")
+        node = nodes[key] = Node(op, kind, shape, args, detail, data, len(nodes), math.prod(shape))
+    return node.whole
+
+
+def scalar(value: float, kind: str | None = None) -> Array:
+    """A number from the source. Only a few common ones shape the code, since the others may be data."""
+    kind = kind or kind_of(value)
+    data = np.array(value, DTYPES[kind])
+    op = "literal" if abs(value) in _STRUCTURAL or value != value else "constant"
+    return make(op, kind, (), (), data.tobytes(), data)
+
+
+def constant(values: Any, origin: Hashable = None) -> Array:
+    """An array of data. `origin` tells apart short arrays whose numbers agree by chance."""
+    values = np.asarray(values)
+    kind = {"u": "i"}.get(values.dtype.kind, values.dtype.kind)
+    if values.size == 0:
+        return scalar(0, kind).expand(values.shape)
+    stored = values[(*(slice(None) if stride else slice(1) for stride in values.strides), ...)]
+    if stored.size > SMALL_CONSTANT:
+        strides = tuple(stride // stored.itemsize for stride in stored.strides)
+        identity = (stored.ctypes.data, stored.dtype.str, strides, origin)
+        node = make("constant", kind, stored.shape, (), identity, stored).node
+        return Array(node, stored.shape, strides, 0).expand(values.shape)
+    data = np.array(stored, DTYPES[kind], order="C")
+    content = hashlib.sha256(data).digest()
+    return make("constant", kind, data.shape, (), (content, origin if data.size < 64 else None), data).expand(
+        values.shape
+    )
+
+
+def span(data: np.ndarray) -> np.ndarray:
+    """The memory from an array's first number to its last, gaps included."""
+    length = 1 + sum((n - 1) * stride for n, stride in zip(data.shape, data.strides)) // data.itemsize
+    return np.lib.stride_tricks.as_strided(data, (length,), (data.itemsize,))
+
+
+def kind_of(operand: Operand) -> str:
+    if isinstance(operand, Array):
+        return operand.node.kind
+    if isinstance(operand, complex):
+        raise Unsupported("uses complex numbers")
+    return (
+        "b" if isinstance(operand, bool | np.bool_) else "i" if isinstance(operand, int | np.integer) else "f"
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def row_major(shape: Shape) -> Shape:
+    return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+
+
+def offsets(shape: Shape, strides: Shape, offset: int) -> list[int]:
+    result = [offset]
+    for n, stride in zip(shape, strides):
+        result = [start + i * stride for start in result for i in range(n)]
+    return result
+
+
+def ancestors(roots: Sequence[Node]) -> list[Node]:
+    """The nodes that `roots` need, themselves included, in the order in which they were made."""
+    seen, pending = set(roots), list(roots)
+    while pending:
+        for argument in pending.pop().args:
+            if argument.node not in seen:
+                seen.add(argument.node)
+                pending.append(argument.node)
+    return sorted(seen, key=lambda node: node.number)

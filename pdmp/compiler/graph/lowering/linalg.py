@@ -1,0 +1,217 @@
+"""Matrix products and factorisations: loops when small, BLAS and LAPACK when not."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pdmp.compiler.graph.backend.routines import leading_dimension
+from pdmp.compiler.graph.build import (
+    TINY,
+    apply,
+    broadcast_shape,
+    cast,
+    concatenate,
+    copy,
+    full,
+    layout,
+    reduce,
+    where,
+)
+from pdmp.compiler.graph.ir import Array, Unsupported, constant, make
+from pdmp.compiler.graph.lowering.indexing import gather, put, scatter_along, upper_triangle
+from pdmp.compiler.graph.lowering.pointwise import is_nan, sign, sqrt
+from pdmp.compiler.graph.lowering.reductions import positions, total
+from pdmp.compiler.graph.lowering.rules import RULES, rule
+
+#: Up to this many multiplications, a loop beats the overhead of calling BLAS.
+_LOOPED_PRODUCT = 2048
+#: A design matrix of up to this many columns is taken column by column.
+_UNROLLED_COLUMNS = 32
+
+
+def _call(routine: str, start: Array, *matrices: Array, options: tuple[Any, ...] = ()) -> Array:
+    """Run a routine for each leading index, on a copy of `start`."""
+    args = [start]
+    for matrix in matrices:
+        shape, strides = matrix.shape[-2:], matrix.strides[-2:]
+        readable = leading_dimension(shape, strides) or leading_dimension(shape[::-1], strides[::-1])
+        wide = matrix.node.data is None or matrix.node.data.dtype == np.float64
+        if not (readable and wide) or not matrix.node.shape:
+            matrix = copy(matrix)
+        args.append(matrix.expand((*start.shape[:-2], *shape)))
+    return make("call", "f", start.shape, args, (routine, *options)) if start.size else start
+
+
+@rule("mm", "bmm")
+def product(a: Array, b: Array) -> Array:
+    (m, k), n = a.shape[-2:], b.shape[-1]
+    if m == 1 < n:
+        return product(b.transposed, a.transposed).transposed
+    if n == 1 and a.ndim == 2 and a.is_known and 0 < min(m, k) <= _UNROLLED_COLUMNS < max(m, k):
+        # Both directions then join the loop over the rows, and the matrix is read once.
+        if k < m:
+            return sum((a.slice(1, j, j + 1) * b.select(0, j) for j in range(k)), cast(0, a.kind))
+        return concatenate([total(a.select(0, i) * b.select(1, 0)) for i in range(m)], 0).unsqueeze(1)
+    if m * k * n <= _LOOPED_PRODUCT or min(k, m * n) <= 1 or a.kind != "f":
+        return total(a.unsqueeze(-2) * b.transposed.unsqueeze(-3), -1).select(-1, 0)
+    return _call(
+        "product", make("undefined", "f", (*broadcast_shape([a.shape[:-2], b.shape[:-2]]), m, n)), a, b
+    )
+
+
+def _matrix_vector(a: Array, x: Array) -> Array:
+    return product(a, x.unsqueeze(1)).select(1, 0)
+
+
+def _scaled_sum(x: Array, y: Array, beta: float = 1, alpha: float = 1) -> Array:
+    return y * alpha if beta == 0 else x * beta + y * alpha
+
+
+def _entry(a: Array, i: int, j: int) -> Array:
+    return a.slice(-2, i, i + 1).slice(-1, j, j + 1)
+
+
+@rule("linalg_cholesky_ex")
+def _cholesky(a: Array, upper: bool = False, check_errors: bool = False) -> tuple[Array, Array]:
+    n, read = a.shape[-1], a if upper else a.transposed
+    if n > TINY:
+        factor = _call("cholesky", read)
+        failed = is_nan(_entry(factor, n - 1, n - 1))
+        factor = upper_triangle(factor)
+    else:
+        u: dict[tuple[int, int], Array] = {}
+        for i in range(n):
+            for j in range(i, n):
+                rest = _entry(read, i, j) - sum(u[k, i] * u[k, j] for k in range(i))
+                u[i, j] = where(rest > 0.0, sqrt(rest), math.nan) if i == j else rest / u[i, i]
+        failed, zero = is_nan(u[n - 1, n - 1]), full((*a.shape[:-2], 1, 1), 0.0)
+        factor = concatenate([concatenate([u.get((i, j), zero) for j in range(n)], -1) for i in range(n)], -2)
+        factor = where(failed, math.nan, factor)
+    return factor if upper else factor.transposed, failed
+
+
+@rule("linalg_solve_triangular")
+def _solve_triangular(
+    a: Array, b: Array, upper: bool, left: bool = True, unitriangular: bool = False
+) -> Array:
+    if not left:
+        return _solve_triangular(a.transposed, b.transposed, not upper, True, unitriangular).transposed
+    n = a.shape[-1]
+    b = b.expand((*broadcast_shape([a.shape[:-2], b.shape[:-2]]), *b.shape[-2:]))
+    if n > TINY:
+        return _call("solve_triangular", b.transposed, a, options=(upper, unitriangular)).transposed
+    rows: dict[int, Array] = {}
+    for i in reversed(range(n)) if upper else range(n):
+        rest = b.slice(-2, i, i + 1) - sum(_entry(a, i, j) * row for j, row in rows.items())
+        rows[i] = rest if unitriangular else rest / _entry(a, i, i)
+    return concatenate([rows[i] for i in range(n)], -2)
+
+
+@rule("triangular_solve")
+def _triangular_solve(
+    b: Array, a: Array, upper: bool = True, transpose: bool = False, unitriangular: bool = False
+) -> tuple[Array, Array]:
+    x = _solve_triangular(a.transposed if transpose else a, b, upper != transpose, True, unitriangular)
+    return x, a.expand((*x.shape[:-2], *a.shape[-2:]))
+
+
+@rule("cholesky_solve")
+def _cholesky_solve(b: Array, factor: Array, upper: bool = False) -> Array:
+    lower = factor.transposed if upper else factor
+    return _solve_triangular(lower.transposed, _solve_triangular(lower, b, False), True)
+
+
+def _identity(a: Array) -> Array:
+    return constant(np.eye(a.shape[-1])).expand(a.shape)
+
+
+def _with_spare_rows(a: Array, spare: int) -> Array:
+    shape = (*a.shape[:-2], a.shape[-2] + spare, a.shape[-1])
+    return put(full(shape, 0.0), layout(shape).slice(-2, 0, a.shape[-2]), a)
+
+
+@rule("linalg_lu_factor_ex")
+def _lu(a: Array, pivot: bool = True, check_errors: bool = False) -> tuple[Array, Array, Array]:
+    n = a.shape[-1]
+    if a.shape[-2] != n:
+        raise Unsupported("is compiled only for square matrices")
+    result = _call("lu", _with_spare_rows(a.transposed, 2))
+    factors = result.slice(-2, 0, n).transposed
+    return factors, cast(result.select(-2, n), "i"), reduce("or", factors.diagonal().eq(0.0), [a.ndim - 2])
+
+
+@rule("linalg_lu_solve")
+def _lu_solve(factors: Array, pivots: Array, b: Array, left: bool = True, adjoint: bool = False) -> Array:
+    if not left:
+        return _lu_solve(factors, pivots, b.transposed, True, not adjoint).transposed
+    exchanges = cast(pivots, "f").unsqueeze(-2)
+    order = cast(_call("permutation", cast(positions(exchanges, -1), "f"), copy(exchanges)), "i").transposed
+    b = b.expand((*broadcast_shape([factors.shape[:-2], b.shape[:-2]]), *b.shape[-2:]))
+    order = order.expand(b.shape)
+    if adjoint:
+        x = _solve_triangular(
+            factors.transposed, _solve_triangular(factors.transposed, b, False), True, True, True
+        )
+        return scatter_along(full(b.shape, 0.0), -2, order, x)
+    return _solve_triangular(
+        factors, _solve_triangular(factors, gather(b, -2, order), False, True, True), True
+    )
+
+
+@rule("_linalg_solve_ex")
+def _solve(a: Array, b: Array, left: bool = True, check_errors: bool = False) -> tuple[Array, ...]:
+    factors, pivots, singular = _lu(a)
+    columns = b.unsqueeze(-1) if b.ndim == 1 or b.shape == a.shape[:-1] else b
+    return _lu_solve(factors, pivots, columns, left), factors, pivots, singular
+
+
+@rule("linalg_inv_ex")
+def _inverse(a: Array, check_errors: bool = False) -> tuple[Array, Array]:
+    result, _, _, singular = _solve(a, _identity(a))
+    return result, singular
+
+
+def _signed_pivots(a: Array) -> tuple[Array, Array, Array]:
+    """Numbers whose product is the determinant, and the factorisation that gave them."""
+    factors, pivots, _ = _lu(a)
+    return where(pivots.eq(positions(pivots, -1) + 1), 1.0, -1.0) * factors.diagonal(), factors, pivots
+
+
+@rule("_linalg_det")
+def _determinant(a: Array) -> tuple[Array, ...]:
+    terms, *factorisation = _signed_pivots(a)
+    return reduce("mul", terms, [terms.ndim - 1]), *factorisation
+
+
+@rule("_linalg_slogdet")
+def _log_determinant(a: Array) -> tuple[Array, ...]:
+    terms, *factorisation = _signed_pivots(a)
+    return reduce("mul", sign(terms), [terms.ndim - 1]), total(apply("log_abs", terms), -1), *factorisation
+
+
+@rule("_linalg_eigh")
+def _eigh(a: Array, UPLO: str = "L", compute_v: bool = True) -> tuple[Array, Array]:
+    n = a.shape[-1]
+    result = _call("eigh", _with_spare_rows(a.transposed if UPLO.upper() == "L" else a, 4))
+    return result.select(-2, n), result.slice(-2, 0, n).transposed if compute_v else full([0], 0.0)
+
+
+@rule("_linalg_check_errors")
+def _check_errors(*args: Any, **kwargs: Any) -> None:
+    """Where torch would raise, the factorisation or the solution is not finite."""
+
+
+RULES.update(
+    {
+        "mv": _matrix_vector,
+        "dot": lambda a, b: total(a * b),
+        "vdot": lambda a, b: total(a * b),
+        "addmm": lambda x, a, b, **scales: _scaled_sum(x, product(a, b), **scales),
+        "baddbmm": lambda x, a, b, **scales: _scaled_sum(x, product(a, b), **scales),
+        "addmv": lambda x, a, b, **scales: _scaled_sum(x, _matrix_vector(a, b), **scales),
+        "addr": lambda x, a, b, **scales: _scaled_sum(x, a.unsqueeze(1) * b, **scales),
+        "cholesky": lambda a, upper=False: _cholesky(a, upper)[0],
+        "cholesky_inverse": lambda factor, upper=False: _cholesky_solve(_identity(factor), factor, upper),
+    }
+)

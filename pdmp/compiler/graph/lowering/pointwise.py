@@ -1,0 +1,256 @@
+"""Elementwise mathematics, special functions, activations and losses."""
+
+import functools
+import math
+import sys
+from typing import Any
+
+from pdmp.compiler.graph.build import TINY, apply, broadcast_shape, cast, copy, reduce, where
+from pdmp.compiler.graph.ir import Array, Operand, Unsupported, kind_of
+from pdmp.compiler.graph.lowering.rules import RULES, rule
+
+_SAME = (
+    "neg abs sqrt exp expm1 log1p tanh sin cos tan sinh cosh asin acos atan asinh acosh atanh atan2 hypot "
+    "erf erfc erfinv lgamma i0 copysign signbit fmod logaddexp mul lt le eq ne where"
+)
+_RENAMED = {
+    "maximum": "max",
+    "max.other": "max",
+    "clamp_min": "max",
+    "minimum": "min",
+    "min.other": "min",
+    "clamp_max": "min",
+    "digamma": "psi",
+    "igamma": "gammainc",
+    "igammac": "gammaincc",
+    **{f"bitwise_{name}": name for name in ("and", "or", "xor")},
+    **{f"special_{name}": name for name in ("erfcx", "ndtri", "log_ndtr", "i0e", "i1", "i1e")},
+}
+RULES.update({name: functools.partial(apply, name) for name in _SAME.split()})
+RULES.update({name: functools.partial(apply, op) for name, op in _RENAMED.items()})
+
+exp, log1p, absolute, maximum, minimum, sqrt = (
+    functools.partial(apply, op) for op in ("exp", "log1p", "abs", "max", "min", "sqrt")
+)
+
+
+def log(x: Operand) -> Array:
+    x = cast(x, "f")
+    return where(x < 0.0, math.nan, apply("log_abs", x))
+
+
+def is_nan(x: Array) -> Array:
+    return x.ne(x)
+
+
+def is_infinite(x: Array) -> Array:
+    return absolute(x).eq(math.inf)
+
+
+def sign(x: Array) -> Array:
+    return where(x > 0, 1, where(x < 0, -1, cast(0, x.kind)))
+
+
+def _decay(x: Array) -> Array:
+    """exp(-|x|), the one exponential that the sigmoid and the softplus of x and of -x need."""
+    return exp(-absolute(x))
+
+
+@rule("sigmoid")
+def sigmoid(x: Array) -> Array:
+    decay = _decay(x)
+    return where(x < 0.0, decay, 1.0) / (1.0 + decay)
+
+
+def log_sigmoid(x: Array) -> Array:
+    return minimum(x, 0.0) - log1p(_decay(x))
+
+
+def _times_log(x: Operand, y: Operand, logarithm: Array) -> Array:
+    return where(apply("eq", x, 0) & apply("eq", y, y), 0.0, x * logarithm)
+
+
+def _rounded(op: str, x: Array, decimals: int = 0) -> Array:
+    return apply(op, x * 10.0**decimals) / 10.0**decimals if x.kind == "f" else x
+
+
+RULES.update({op: functools.partial(_rounded, op) for op in ("floor", "ceil", "trunc", "round")})
+RULES.update(
+    {
+        "add": lambda a, b, alpha=1: a + apply("mul", b, alpha),
+        "sub": lambda a, b, alpha=1: a - apply("mul", b, alpha),
+        "rsub": lambda a, b, alpha=1: b - a * alpha,
+        "addcmul": lambda x, a, b, value=1: x + a * b * value,
+        "addcdiv": lambda x, a, b, value=1: x + a / b * value,
+        "reciprocal": lambda x: 1.0 / x,
+        "rsqrt": lambda x: 1.0 / sqrt(x),
+        "log": log,
+        "log2": lambda x: log(x) / math.log(2),
+        "log10": lambda x: log(x) / math.log(10),
+        "exp2": lambda x: apply("pow", 2.0, x),
+        "xlogy": lambda x, y: _times_log(x, y, log(y)),
+        "special_xlog1py": lambda x, y: _times_log(x, y, log1p(y)),
+        "sign": sign,
+        "sgn": sign,
+        "frac": lambda x: x - apply("trunc", x),
+        "gt": lambda a, b: a > b,
+        "ge": lambda a, b: a >= b,
+        "isnan": is_nan,
+        "isinf": is_infinite,
+        "isposinf": lambda x: x.eq(math.inf),
+        "isneginf": lambda x: x.eq(-math.inf),
+        "bitwise_not": lambda x: ~x,
+        "logical_not": lambda x: ~cast(x, "b"),
+        "logical_and": lambda a, b: cast(a, "b") & cast(b, "b"),
+        "logical_or": lambda a, b: cast(a, "b") | cast(b, "b"),
+        "logical_xor": lambda a, b: cast(a, "b").ne(cast(b, "b")),
+        "fmax": lambda a, b: where((a > b) | is_nan(b), a, b),
+        "fmin": lambda a, b: where((a < b) | is_nan(b), a, b),
+        "masked_fill": lambda x, mask, value: where(mask, cast(value, x.kind), x),
+        "lerp": lambda a, b, weight: a + weight * (b - a),
+        "relu": lambda x: maximum(x, 0),
+        "threshold_backward": lambda grad, x, threshold: where(x <= threshold, 0.0, grad),
+        "sigmoid_backward": lambda grad, y: grad * (1.0 - y) * y,
+        "tanh_backward": lambda grad, y: grad * (1.0 - y * y),
+        "log_sigmoid_forward": lambda x: (log_sigmoid(x), _decay(x)),
+        "log_sigmoid_backward": lambda grad, x, buffer: grad * sigmoid(-x),
+        "_to_copy": lambda x: x,
+        "copy": lambda x, source, non_blocking=False: source.expand(x.shape),
+        "fill": lambda x, value: cast(value, x.kind).expand(x.shape),
+        "zero": lambda x: cast(0, x.kind).expand(x.shape),
+    }
+)
+
+
+@rule("clone")
+def _clone(x: Array) -> Array:
+    # A part of an array that is being filled in is copied now, or else each later write would copy it all.
+    return copy(x) if x.node.op in ("place", "scatter") and x.size < x.node.size else x
+
+
+@rule("div")
+def _divide(a: Operand, b: Operand, rounding_mode: str | None = None) -> Array:
+    if rounding_mode is None:
+        return apply("div", a, b)
+    if "f" not in (kind_of(a), kind_of(b)):
+        return apply("quotient", a if rounding_mode == "trunc" else a - _remainder(a, b), b)
+    if rounding_mode == "trunc":
+        return apply("trunc", apply("div", a, b))
+    return apply("round", apply("div", a - _remainder(a, b), b))
+
+
+RULES["floor_divide"] = functools.partial(_divide, rounding_mode="floor")
+
+
+@rule("remainder")
+def _remainder(a: Operand, b: Operand) -> Array:
+    rest = apply("fmod", a, b) if "f" in (kind_of(a), kind_of(b)) else a - apply("quotient", a, b) * b
+    return where(rest.ne(0) & (rest < 0).ne(apply("lt", b, 0)), rest + b, rest)
+
+
+@rule("clamp")
+def clamp(x: Array, min: Operand | None = None, max: Operand | None = None) -> Array:
+    x = x if min is None else maximum(x, min)
+    return x if max is None else minimum(x, max)
+
+
+@rule("pow")
+def power(base: Operand, exponent: Operand) -> Array:
+    if isinstance(exponent, Array) and exponent.node.op == "literal":
+        exponent = exponent.node.data.item()
+    if isinstance(base, Array) and not isinstance(exponent, Array):
+        if exponent == 0:
+            return cast(1, base.kind).expand(base.shape)
+        if exponent in (0.5, 1.5):
+            return sqrt(base) * power(base, exponent - 0.5)
+        if exponent in range(1, 17):
+            half = power(base, exponent // 2)
+            return half * half * base if exponent % 2 else half * half
+        if -exponent in (0.5, 1.5, *range(1, 17)) and base.kind == "f":
+            return 1.0 / power(base, -exponent)
+    integers = "f" not in (kind_of(base), kind_of(exponent))
+    a, b = cast(base, "f"), cast(exponent, "f")
+    if integers or math.prod(broadcast_shape([a.shape, b.shape])) <= TINY:
+        return apply("pow", a, b)
+    # In pieces, so that the work on whichever side is constant or scalar leaves the loop.
+    logarithm = apply("log_abs", a)
+    size = exp(where(b.eq(0.0) | logarithm.eq(0.0), 0.0, b * logarithm))
+    half = b * 0.5
+    fractional, odd = apply("floor", b).ne(b), absolute(half - apply("floor", half)).eq(0.5)
+    undefined = fractional & ((a < 0.0) & (a > -math.inf))
+    return where(undefined, math.nan, where(odd & apply("signbit", a), -size, size))
+
+
+@rule("softplus")
+def _softplus(x: Array, beta: float = 1, threshold: float = 20) -> Array:
+    scaled = x * beta
+    return where(scaled > threshold, x, (maximum(scaled, 0.0) + log1p(_decay(scaled))) / beta)
+
+
+@rule("softplus_backward")
+def _softplus_backward(grad: Array, x: Array, beta: float, threshold: float) -> Array:
+    return grad * where(x * beta > threshold, 1.0, sigmoid(x * beta))
+
+
+@rule("logit")
+def _logit(x: Array, eps: float | None = None) -> Array:
+    x = x if eps is None else clamp(x, eps, 1 - eps)
+    return log(x / (1.0 - x))
+
+
+@rule("nan_to_num")
+def _nan_to_num(x: Array, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Array:
+    high = sys.float_info.max if posinf is None else posinf
+    low = -sys.float_info.max if neginf is None else neginf
+    return where(is_nan(x), nan or 0.0, where(x.eq(math.inf), high, where(x.eq(-math.inf), low, x)))
+
+
+@rule("polygamma")
+def _polygamma(n: int, x: Array) -> Array:
+    """Ten steps of the recurrence, then the asymptotic series (Abramowitz and Stegun 6.4.6 and 6.4.11)."""
+    if n == 0:
+        return apply("psi", x)
+    if n > 2:
+        raise Unsupported("is compiled only up to order 2")
+    reflected = x < 0.0
+    y = where(reflected, 1.0 - x, x)
+    inverse = 1.0 / (y + 10.0)
+    series = cast(0.0, "f")
+    for k, bernoulli in reversed(
+        [*enumerate((1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6), 1)]
+    ):
+        series = (series + bernoulli * math.perm(2 * k + n - 1, n - 1)) * (inverse * inverse)
+    size = (1.0 + n / 2 * inverse + series) * power(inverse, n) + n * sum(
+        power(y + k, -n - 1) for k in range(10)
+    )
+    angle = where(reflected, x, 1.0) * math.pi
+    pole = power(math.pi / apply("sin", angle), n + 1)
+    if n == 1:
+        return where(reflected, pole - size, size)
+    return where(reflected, -size - 2.0 * pole * apply("cos", angle), -size)
+
+
+def _loss(losses: Array, weight: Array | None, reduction: int) -> Array:
+    """`reduction` is 0 for none, 1 for the mean and 2 for the sum."""
+    losses = losses if weight is None else losses * weight
+    if reduction == 0:
+        return losses
+    return reduce("add", losses, range(losses.ndim)) / (losses.size if reduction == 1 else 1)
+
+
+@rule("binary_cross_entropy_with_logits")
+def _logistic_loss(
+    x: Array, target: Array, weight: Array | None = None, pos_weight: Array | None = None, reduction: int = 1
+) -> Array:
+    scale = 1.0 if pos_weight is None else (pos_weight - 1.0) * target + 1.0
+    return _loss((1.0 - target) * x - scale * log_sigmoid(x), weight, reduction)
+
+
+@rule("mse_loss")
+def _squared_loss(x: Array, target: Array, reduction: int = 1) -> Array:
+    return _loss(power(x - target, 2), None, reduction)
+
+
+@rule("mse_loss_backward")
+def _squared_loss_backward(grad: Array, x: Array, target: Array, reduction: int) -> Array:
+    return (x - target) * (grad * (2.0 / x.size if reduction == 1 else 2.0))

@@ -1,0 +1,155 @@
+"""Reductions, running totals, and what is built from them."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pdmp.compiler.graph.build import cast, reduce, scan, where
+from pdmp.compiler.graph.ir import Array, Unsupported, constant
+from pdmp.compiler.graph.lowering.pointwise import (
+    absolute,
+    exp,
+    is_infinite,
+    is_nan,
+    log,
+    power,
+    sign,
+    sqrt,
+)
+from pdmp.compiler.graph.lowering.rules import RULES, rule
+
+Axes = int | Sequence[int] | None
+
+
+def positions(x: Array, axis: int) -> Array:
+    """The index along `axis` of each of x's numbers."""
+    return constant(np.arange(x.shape[axis])).spread([axis], x.shape)
+
+
+def _axes(x: Array, dim: Axes) -> list[int]:
+    chosen = [dim] if isinstance(dim, int) else dim or range(x.ndim)
+    return [axis % x.ndim for axis in chosen] if x.ndim else []
+
+
+def _count(x: Array, dim: Axes) -> int:
+    return math.prod(x.shape[axis] for axis in _axes(x, dim))
+
+
+def _reduction(op: str, x: Array, dim: Axes = None, keepdim: bool = False) -> Array:
+    return reduce(op, cast(x, "b") if op in ("and", "or") else x, _axes(x, dim))
+
+
+total, largest, smallest = (functools.partial(_reduction, op) for op in ("add", "max", "min"))
+
+
+@rule("mean")
+def _mean(x: Array, dim: Axes = None, keepdim: bool = False) -> Array:
+    return total(x, dim) / float(_count(x, dim))
+
+
+@rule("var")
+def _variance(x: Array, dim: Axes = None, correction: float | None = None, keepdim: bool = False) -> Array:
+    """The older overloads pass `unbiased`, which as a number is the correction."""
+    freedom = max(_count(x, dim) - (1 if correction is None else correction), 0)
+    return total(power(x - _mean(x, dim), 2), dim) / float(freedom)
+
+
+def _with_mean(spread: Array, x: Array, dim: Axes = None, *_: Any, **__: Any) -> tuple[Array, Array]:
+    return spread, _mean(x, dim)
+
+
+def _extreme(op: str, x: Array, dim: int | None = None, keepdim: bool = False) -> tuple[Array, Array]:
+    """The extreme value, and the first place where it occurs."""
+    axes = _axes(x, dim)
+    value = reduce(op, x, axes)
+    index = constant(np.arange(_count(x, dim)).reshape([x.shape[axis] for axis in axes])).spread(
+        axes, x.shape
+    )
+    return value, reduce("min", where(x.eq(value) | is_nan(x), index, _count(x, dim) - 1), axes)
+
+
+def _shifted_exponentials(x: Array, dim: Axes) -> tuple[Array, Array]:
+    shift = largest(x, dim)
+    return shift, exp(x - shift)
+
+
+@rule("logsumexp")
+def _log_sum_exp(x: Array, dim: Axes, keepdim: bool = False) -> Array:
+    if x.size == 0:
+        return log(total(x, dim))
+    shift, terms = _shifted_exponentials(cast(x, "f"), dim)
+    return where(is_infinite(shift), shift, log(total(terms, dim)) + shift)
+
+
+@rule("_softmax")
+def _softmax(x: Array, dim: int, half_to_float: bool) -> Array:
+    _, terms = _shifted_exponentials(x, dim)
+    return terms / total(terms, dim)
+
+
+@rule("_log_softmax")
+def _log_softmax(x: Array, dim: int, half_to_float: bool) -> Array:
+    shift, terms = _shifted_exponentials(x, dim)
+    return x - shift - log(total(terms, dim))
+
+
+@rule("linalg_vector_norm")
+def _norm(x: Array, ord: float = 2, dim: Axes = None, keepdim: bool = False) -> Array:
+    if ord == 0:
+        return total(x.ne(0), dim)
+    if math.isinf(ord):
+        return (largest if ord > 0 else smallest)(absolute(x), dim)
+    return power(total(power(x if ord == 2 else absolute(x), ord), dim), 1 / ord)
+
+
+def _differences(a: Array, b: Array) -> Array:
+    return a.unsqueeze(-2) - b.unsqueeze(-3)
+
+
+@rule("_cdist_backward")
+def _distances_backward(grad: Array, a: Array, b: Array, p: float, distances: Array) -> Array:
+    if p == 0 or math.isinf(p):
+        raise Unsupported("is compiled only for finite, positive p")
+    difference, distance = _differences(a, b), distances.unsqueeze(-1)
+    slope = (
+        difference / distance if p == 2 else sign(difference) * power(absolute(difference) / distance, p - 1)
+    )
+    return total(where(difference.eq(0.0), 0.0, slope * grad.unsqueeze(-1)), -2)
+
+
+@rule("logcumsumexp", "_logcumsumexp")
+def _running_log_sum_exp(x: Array, dim: int) -> Array:
+    return scan("logaddexp", x, dim)
+
+
+RULES.update(
+    {
+        "sum": total,
+        "nansum": lambda x, dim=None, keepdim=False: total(where(is_nan(x), 0, x), dim),
+        "prod": functools.partial(_reduction, "mul"),
+        "any": functools.partial(_reduction, "or"),
+        "all": functools.partial(_reduction, "and"),
+        "count_nonzero": lambda x, dim=None: total(x.ne(0), dim),
+        "max.default": largest,
+        "min.default": smallest,
+        "amax": largest,
+        "amin": smallest,
+        "max.dim": functools.partial(_extreme, "max"),
+        "min.dim": functools.partial(_extreme, "min"),
+        "argmax": lambda *args, **kwargs: _extreme("max", *args, **kwargs)[1],
+        "argmin": lambda *args, **kwargs: _extreme("min", *args, **kwargs)[1],
+        "std": lambda *args, **kwargs: sqrt(_variance(*args, **kwargs)),
+        "var_mean": lambda *args, **kwargs: _with_mean(_variance(*args, **kwargs), *args, **kwargs),
+        "std_mean": lambda *args, **kwargs: _with_mean(sqrt(_variance(*args, **kwargs)), *args, **kwargs),
+        "cumsum": functools.partial(scan, "add"),
+        "cumprod": functools.partial(scan, "mul"),
+        "trace": lambda x: total(x.diagonal()),
+        "_softmax_backward_data": lambda grad, y, dim, dtype: y * (grad - total(grad * y, dim)),
+        "_log_softmax_backward_data": lambda grad, y, dim, dtype: grad - exp(y) * total(grad, dim),
+        "_cdist_forward": lambda a, b, p, mode: _norm(_differences(a, b), p, -1),
+        "_euclidean_dist": lambda a, b: _norm(_differences(a, b), 2, -1),
+    }
+)

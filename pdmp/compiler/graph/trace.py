@@ -1,0 +1,254 @@
+"""Run a function once on real tensors, and record what it does to its argument.
+
+Work that does not depend on the argument is simply done, and its results become constants. Every way by
+which a value could leave torch, and so be frozen into the graph, is refused.
+"""
+
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import FrameType
+from typing import Any, NoReturn
+
+import attrs
+import numpy as np
+import torch
+from torch.overrides import TorchFunctionMode, redispatch_function
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from pdmp.compiler.graph import build
+from pdmp.compiler.graph.ir import Array, Graph, Node, Unsupported, make
+from pdmp.compiler.graph.lowering import RULES
+from pdmp.compiler.graph.memory import Memory
+from pdmp.errors import CompilationError, PDMPError
+
+Function = Callable[[torch.Tensor], torch.Tensor]
+
+#: The most operators that a function may run on values that depend on its argument, views aside.
+MAX_OPERATORS = 150_000
+
+_ESCAPE = (
+    "turns a value that depends on the parameters into a Python or NumPy value, as `if`, `.item()`, `float()`, "
+    "`math.exp` and `torch.tensor([...])` do; use torch.where, torch's own functions and torch.stack"
+)
+_EXPORTS = frozenset(
+    {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "apply_", "map_", "__reduce_ex__"}
+)
+_FROM_LISTS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor", "new", "__getitem__", "__setitem__"})
+_BACKWARD = (torch.autograd.grad, torch.autograd.backward, torch.Tensor.backward)
+_PLACEMENT = frozenset({"dtype", "layout", "device", "pin_memory", "memory_format", "non_blocking"})
+_SHAPE_ONLY = frozenset(
+    {"empty_like", "zeros_like", "ones_like", "full_like", "new_empty", "new_empty_strided"}
+    | {"new_zeros", "new_ones", "new_full", "is_same_size"}
+)
+
+
+def trace(function: Function, point: np.ndarray) -> tuple[dict[Node, int], int]:
+    """Return the nodes that make up the function's result, each with its offset, and the result's length."""
+    with Graph(build.apply).current():
+        recorder = _Recorder()
+        x = torch.tensor(point, dtype=torch.float64)
+        recorder.memory.write(x, make("input", "f", (len(point),)))
+        try:
+            with _Guard(recorder), recorder:
+                result = function(x)
+        except Exception as error:
+            if recorder.refusal is None and isinstance(error, PDMPError):
+                raise
+            if recorder.refusal is None:
+                raise CompilationError(f"The function raised {error!r} while it was being traced.") from error
+        # The function may have caught the refusal, and gone on by another route.
+        if recorder.refusal is not None:
+            raise recorder.refusal
+        if not isinstance(result, torch.Tensor) or result.ndim != 1 or result.dtype != torch.float64:
+            raise CompilationError("A function to compile must return a float64 tensor with one axis.")
+        return build.outputs(recorder.memory.read(result)), len(result)
+
+
+@attrs.frozen
+class _Schema:
+    """What the recorder needs to know about an ATen operator."""
+
+    name: str
+    rule: Callable[..., Any] | None
+    written: tuple[tuple[int, str], ...]
+    is_view: bool
+    is_random: bool
+    escapes: bool
+
+
+@functools.cache
+def _schema(func: Any) -> _Schema:
+    name, arguments = func.overloadpacket.__name__, func._schema.arguments
+    written = tuple((i, a.name) for i, a in enumerate(arguments) if a.alias_info and a.alias_info.is_write)
+    base = name.removesuffix("_")
+    rule = RULES.get(f"{base}.{func._overloadname}", RULES.get(base)) if func.namespace == "aten" else None
+    reshapes = torch.Tag.inplace_view in func.tags or name in (
+        "_unsafe_view",
+        "unsafe_split",
+        "unsafe_split_with_sizes",
+    )
+    composite = func.has_kernel_for_dispatch_key(torch.DispatchKey.CompositeImplicitAutograd)
+    return _Schema(
+        name=name,
+        rule=rule,
+        written=written,
+        is_view=(func.is_view and not composite) or reshapes,
+        is_random=torch.Tag.nondeterministic_seeded in func.tags,
+        escapes=torch.Tag.data_dependent_output in func.tags,
+    )
+
+
+def _tensors(value: Any) -> Iterator[torch.Tensor]:
+    if isinstance(value, torch.Tensor):
+        yield value
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _tensors(item)
+
+
+class _Recorder(TorchDispatchMode):
+    """Sees each ATen operator, those of backward passes included."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.memory = Memory()
+        self.refusal: CompilationError | None = None
+        self.count = 0
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        # Otherwise torch imports its own compiler, which takes seconds.
+        return False
+
+    def refuse(self, name: str, reason: str) -> NoReturn:
+        self.refusal = self.refusal or CompilationError(f"`{name}`{_whereabouts()} {reason}.")
+        raise self.refusal
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
+        # Other modes, which would change dtypes or take reads for escapes, must not see the recorder's work.
+        with torch._C.DisableTorchFunction():
+            schema, kwargs = _schema(func), kwargs or {}
+            if schema.is_view:
+                if schema.name == "lift_fresh" and args[0].ndim == 0 and not self.memory.varies(args[0]):
+                    self.memory.mark_literal(args[0], True)
+                return func(*args, **kwargs)
+            if schema.is_random:
+                self.refuse(schema.name, "draws random numbers, which a density must not do")
+            try:
+                return self._run(func, schema, args, kwargs)
+            except Unsupported as error:
+                self.refuse(schema.name, str(error))
+
+    def _run(self, func: Any, schema: _Schema, args: tuple, kwargs: dict) -> Any:
+        memory = self.memory
+        inputs = [] if schema.name in _SHAPE_ONLY else [*_tensors([args, *kwargs.values()])]
+        targets = [args[i] if i < len(args) else kwargs[name] for i, name in schema.written]
+        written = [*_tensors(targets)]
+        if not any(map(memory.varies, inputs)):
+            for tensor in written:
+                memory.protect(tensor)
+            result, literal = func(*args, **kwargs), all(map(memory.is_literal, inputs))
+            for tensor in written or _tensors(result):
+                if "empty" in schema.name:
+                    tensor.zero_()  # Stray memory would differ from one trace to the next.
+                memory.mark_literal(tensor, literal)
+            return result
+
+        if schema.escapes:
+            raise Unsupported(_ESCAPE)
+        self.count += 1
+        if self.count > MAX_OPERATORS:
+            raise Unsupported(f"is past the limit of {MAX_OPERATORS:,} operators; vectorise the loop")
+        options = {
+            key: value for key, value in kwargs.items() if all(key != name for _, name in schema.written)
+        }
+        try:
+            values = self._lower(func, schema, args, options)
+        except (Unsupported, PDMPError):
+            raise
+        except Exception as error:
+            func(*args, **kwargs)  # If the arguments are at fault, torch says so best.
+            raise Unsupported(f"cannot be compiled with these arguments ({error!r})") from error
+        for tensor in written:
+            memory.prepare(tensor)
+            memory.protect(tensor)
+        result = func(*args, **kwargs)
+        results = written or (result if isinstance(result, list | tuple) else [result])
+        for tensor, value in zip(
+            results, values if isinstance(values, list | tuple) else [values], strict=True
+        ):
+            if isinstance(tensor, torch.Tensor):
+                memory.write(tensor, value)
+        return result
+
+    def _lower(self, func: Any, schema: _Schema, args: tuple, options: dict) -> Any:
+        if schema.name in ("_linalg_det", "_linalg_slogdet") and args[0].is_contiguous():
+            args = (args[0].mT,)  # torch factorises the transpose then, and its derivatives count on that.
+        if schema.rule is not None:
+            kept = {key: self._arrays(value) for key, value in options.items() if key not in _PLACEMENT}
+            return schema.rule(*map(self._arrays, args), **kept)
+        if torch.Tag.dynamic_output_shape in func.tags:
+            raise Unsupported("gives a shape that depends on the parameters; use torch.where")
+        # torch can write most of its rarer operators in terms of the common ones.
+        from torch._decomp import decomposition_table
+
+        if schema.name.endswith("_") and not schema.name.endswith("__"):
+            func = getattr(getattr(torch.ops.aten, schema.name[:-1], None), func._overloadname, None)
+        with self:
+            result = func and decomposition_table.get(func, func.decompose)(*args, **options)
+        if func is None or result is NotImplemented:
+            raise Unsupported("is not among the operators that can be compiled")
+        return self._arrays(result)
+
+    def _arrays(self, value: Any) -> Array | Any:
+        if isinstance(value, torch.Tensor):
+            return self.memory.read(value)
+        return [self._arrays(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+class _Guard(TorchFunctionMode):
+    """Refuses the reads of a tensor's memory that pass by the dispatcher."""
+
+    def __init__(self, recorder: _Recorder) -> None:
+        super().__init__()
+        self.recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name in _EXPORTS or name in _FROM_LISTS:
+            read = args[:1] if name in _EXPORTS else [*_lists([*args, *kwargs.values()])]
+            if any(map(self.recorder.memory.varies, _tensors(read))):
+                self.recorder.refuse(name, _ESCAPE)
+        if func in _BACKWARD:
+            # torch suspends a mode during a call, but users' backward methods and hooks must be watched.
+            with self:
+                return redispatch_function(func, types, args, kwargs)
+        return func(*args, **kwargs)
+
+
+def _lists(values: Any) -> Iterator[list]:
+    """The lists among `values` and its tuples, whose items torch would read one by one."""
+    for value in values:
+        if isinstance(value, list):
+            yield value
+        elif isinstance(value, tuple):
+            yield from _lists(value)
+
+
+def _whereabouts() -> str:
+    """The innermost line that is the user's, or failing that the innermost outside torch and this package."""
+    here = Path(__file__).parent
+    frames: list[tuple[Path, int]] = []
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code is not trace.__code__:
+        path = Path(frame.f_code.co_filename)
+        if not path.is_relative_to(here) and not path.is_relative_to(Path(torch.__file__).parent):
+            frames.append((path, frame.f_lineno))
+        frame = frame.f_back
+    own = [(path, line) for path, line in frames if not path.is_relative_to(here.parents[1])]
+    chosen = [(path, line) for path, line in own if "site-packages" not in path.parts] or own or frames
+    node = torch._C._current_autograd_node()
+    backward = "" if node is None else f" in the derivative {node.name()}"
+    return backward + (f" at {chosen[0][0]}:{chosen[0][1]}" if chosen else "")
