@@ -6,9 +6,11 @@ from typing import TypeVar
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
+from torch.distributions import constraints
 
 from pdmp.arrays import Floats
-from pdmp.errors import PDMPError, TargetError
+from pdmp.errors import EscapeError, PDMPError, TargetError
 from pdmp.targets.diagnosis import explain
 from pdmp.targets.differences import CURE
 from pdmp.targets.model import Model
@@ -18,7 +20,6 @@ from pdmp.targets.probes import (
     complaint_at,
     is_finite,
     name_coordinates,
-    scatter,
     surroundings,
     watched,
 )
@@ -26,6 +27,7 @@ from pdmp.targets.promotion import Findings
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
+_LONE_PROBES = 16
 _OPT_OUT = "If this is deliberate, build that distribution with validate_args=False."
 
 
@@ -82,7 +84,9 @@ def _check_repeatable(model: Model, nearby: Floats) -> None:
         first = attempt(model, point)
         for _ in range(2 if is_finite(first) else 0):
             again = attempt(model, point)
-            if is_finite(again) and np.abs(again - first).max() > 1e-11 * np.abs(first).max():
+            # Sums taken in another order may differ in their last digits.
+            size = np.append(np.full(model.dimension, np.abs(first[:-1]).max()), abs(first[-1]))
+            if (np.abs(again - first) > 1e-9 * (size + 1e-3)).any():
                 raise TargetError(
                     f"Two calls at the same point ({model.describe(point)}) gave different values, so the "
                     "function is random or keeps state. It must be deterministic: call .eval() on modules "
@@ -97,8 +101,10 @@ def _check_domain(model: Model, z: Floats) -> None:
     # Where U is not finite the sampler will notice for itself, should it ever get there. Where U is finite
     # it would sample a formula outside its domain, in silence.
     if complaint is not None and len(complaint.offenders) and not complaint.from_data:
-        silent = np.isfinite(result[-1]) and complaint.constraint.event_dim == 0
-        if silent or _offending_parameter(model, z, complaint):
+        # Rounding alone can break a constraint on a whole vector or matrix, but makes no negative share.
+        negative_share = complaint.constraint is constraints.simplex and complaint.offenders.min() < -1e-9
+        certain = complaint.constraint.event_dim == 0 or negative_share
+        if (certain and np.isfinite(result[-1])) or _offending_parameter(model, z, complaint):
             raise _outside_domain(model, z, complaint)
     if np.isfinite(result[-1]) and not is_finite(result):
         findings = Findings()
@@ -133,25 +139,18 @@ def _outside_domain(model: Model, z: Floats, complaint: Complaint) -> TargetErro
 def _check_dependence(model: Model, points: list[Floats]) -> None:
     """Refuse coordinates whose gradient is zero wherever we look, unless a flat density suits them."""
     model = attrs.evolve(model, jacobian=False)
-    rng = np.random.default_rng(0)
     silent = np.ones(model.dimension, dtype=bool)
-    steps = [sign * reach * scatter(rng, len(silent)) for reach in (1e-3, 10, 1e3, 1e7) for sign in (1, -1)]
-    steps += [sign * reach * np.ones(len(silent)) for reach in (10, 1e3, 1e7) for sign in (1, -1)]
     for point in [points[0], model.start, *points[1:]]:
-        silent &= ~(np.abs(attempt(model, point)[:-1]) > 0)
+        silent &= ~_responds(model, point)
         if not silent.any():
             return
-    # A bounded coordinate may be flat, and far steps could only round it onto its edge.
-    bounded = np.array([model.layout.owner(i).bijection.bounded for i in np.flatnonzero(silent)])
-    for step in [] if bounded.all() else steps:
-        silent &= ~(np.abs(attempt(model, points[0] + silent * step)[:-1]) > 0)
     for parameter in model.layout.parameters:
-        moved = np.zeros_like(silent)
-        moved[parameter.span] = silent[parameter.span]
-        if not moved.any():
+        suspects = np.zeros_like(silent)
+        suspects[parameter.span] = silent[parameter.span]
+        if not suspects.any() or not _stays_silent(model, points[0], suspects):
             continue
-        names = name_coordinates(model, np.flatnonzero(moved))
-        tried = [np.where(moved, point, model.start) for point in [model.start, *points]]
+        names = name_coordinates(model, np.flatnonzero(suspects))
+        tried = [np.where(suspects, point, model.start) for point in [model.start, *points]]
         values = np.array([attempt(model.abridged(), point)[-1] for point in tried])
         if np.ptp(values[np.isfinite(values)]) > 1e-9 * (1 + abs(values[0])):
             raise TargetError(
@@ -161,7 +160,33 @@ def _check_dependence(model: Model, points: list[Floats]) -> None:
         if not is_finite(values):
             raise TargetError(explain(model, tried[np.argmin(np.isfinite(values))]))
         if not parameter.bijection.bounded:
-            raise TargetError(
+            cure = "Give it a prior, or remove it from x0."
+            if silent.all():
+                cure = "It should be minus the log density, computed from the function's first argument."
+            raise EscapeError(
                 f"The potential does not depend on {names}: it is flat there, so the density is improper and "
-                "the particle would escape. Give it a prior, or remove it from x0."
+                f"the particle would escape. {cure}"
             )
+
+
+def _responds(model: Model, z: Floats) -> NDArray[np.bool_]:
+    return np.abs(attempt(model, z)[:-1]) > 0
+
+
+def _stays_silent(model: Model, z: Floats, suspects: NDArray[np.bool_]) -> bool:
+    """Move suspects far, together and then alone, and clear in place those whose gradient wakes up.
+
+    Under a maximum only one coordinate responds at a time, so after some have been cleared alone the rest
+    are trusted.
+    """
+    steps = [sign * reach for reach in (10.0, 1e3, 1e7) for sign in (1, -1)]
+    for step in steps:
+        suspects &= ~_responds(model, z + step * suspects)
+    if suspects.sum() == 1:
+        return True
+    for coordinate in np.flatnonzero(suspects)[:_LONE_PROBES]:
+        alone = np.arange(len(z)) == coordinate
+        if not any(_responds(model, z + step * alone)[coordinate] for step in steps):
+            return True
+        suspects[coordinate] = False
+    return False

@@ -62,7 +62,7 @@ def _to_numpy(value: Any) -> NDArray[Any]:
     if isinstance(value, Tensor):
         return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        return value.astype(np.float64).filled(np.nan)
+        return np.ma.filled(value.astype(np.float64), np.nan)
     if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
         return np.array([_to_numpy(item) for item in value])
     if not is_table(value):

@@ -7,7 +7,15 @@ import numpy as np
 import torch
 
 from pdmp.arrays import Floats
-from pdmp.targets.probes import attempt, complaint_at, is_finite, name_coordinates, surroundings, watched
+from pdmp.targets.probes import (
+    attempt,
+    complaint_at,
+    is_finite,
+    name_coordinates,
+    surroundings,
+    turning_coordinate,
+    watched,
+)
 from pdmp.targets.promotion import Findings
 
 if TYPE_CHECKING:
@@ -36,16 +44,17 @@ def explain(model: "Model", z: Floats, place: str = "the point") -> str:
         good = next((p for p in [model.start, *surroundings(z)] if is_finite(attempt(model, p))), None)
     result = attempt(model, z)
     if good is not None:
-        blamed = np.array([_turning_coordinate(model, good, z)])
+        blamed = np.array([turning_coordinate(good, z, lambda p: is_finite(attempt(model, p)))])
     else:
         blamed = np.flatnonzero(~np.isfinite(result[:-1]))
     subject, value = "potential", result[-1]
     if np.isfinite(value) or not model.has_value:
         subject, value = "gradient", result[np.argmin(np.isfinite(result))]
+    cause = _cause(model, z, result, blamed[0] if len(blamed) else 0, everywhere=good is None)
     whose = f" for {name_coordinates(model, blamed)}" if len(blamed) else ""
     return (
         f"The {subject} is not finite ({'NaN' if np.isnan(value) else value}){whose} at {place} "
-        f"({model.describe(z)}). {_cause(model, z, result, blamed[0] if len(blamed) else 0)}"
+        f"({model.describe(z)}). {model.locate_failure(z)}{cause}"
     )
 
 
@@ -59,19 +68,7 @@ def _beyond(model: "Model", z: Floats) -> Iterator[Floats]:
             yield z - reach * pattern * np.maximum(1.0, np.abs(z))
 
 
-def _turning_coordinate(model: "Model", good: Floats, bad: Floats) -> int:
-    """Move from a good point to a bad one coordinate by coordinate, and bisect for the move that fails."""
-    low, high = 0, len(good)
-    while high - low > 1:
-        middle = (low + high) // 2
-        if is_finite(attempt(model, np.concatenate([bad[:middle], good[middle:]]))):
-            low = middle
-        else:
-            high = middle
-    return low
-
-
-def _cause(model: "Model", z: Floats, result: Floats, coordinate: int) -> str:
+def _cause(model: "Model", z: Floats, result: Floats, coordinate: int, everywhere: bool) -> str:
     if not model.has_value:
         return (
             "A gradient given to Target.from_gradient must be finite on all real vectors. Write bounded "
@@ -87,7 +84,7 @@ def _cause(model: "Model", z: Floats, result: Floats, coordinate: int) -> str:
         )
     except Exception as error:
         return f"The function raised {type(error).__name__}: {error}"
-    if findings.bad_data:
+    if findings.bad_data and findings.reads_nan:
         return f"The function reads data with missing values: {findings.bad_data}. Drop or fill such rows."
     owner = model.layout.owner(coordinate)
     name = owner.name
@@ -121,6 +118,12 @@ def _cause(model: "Model", z: Floats, result: Floats, coordinate: int) -> str:
             f"term that is not finite. Start elsewhere, or if '{name}' must be positive, pass {hint}."
         )
     source = f"It arises in {findings.first_failure}. " if findings.first_failure else ""
+    if everywhere:
+        return (
+            f"{source}It is not finite at any point tried nearby either. Check the data for values that the "
+            "model cannot take, and that x0 has positive density. If a parameter has a limited range, "
+            f"declare it with support=, as in {hint}."
+        )
     return (
         f"{source}The sampler cannot cross or bounce off a hard wall. If '{name}' has a limited range, "
         f"declare it with support=, as in {hint}, and start strictly inside it."

@@ -6,7 +6,16 @@ import numpy as np
 
 from pdmp.arrays import Floats, Integers
 from pdmp.errors import TargetError
-from pdmp.targets.probes import attempt, is_finite, name_coordinates, scatter
+from pdmp.targets.probes import (
+    attempt,
+    is_finite,
+    name_coordinates,
+    scatter,
+    surroundings,
+    turning_coordinate,
+    watched,
+)
+from pdmp.targets.promotion import Findings
 
 if TYPE_CHECKING:
     from pdmp.targets.model import Model
@@ -22,6 +31,7 @@ _GROUPS = 8
 _EXPONENTS = sorted(range(-13, 4), key=lambda exponent: abs(exponent + 5))
 _AGREEMENT = 1e-5
 _DISAGREEMENT = 1e-4
+_SMALLEST_JUMP = 1e-3
 
 
 def check_gradient(model: "Model", z: Floats) -> None:
@@ -97,3 +107,50 @@ def _discrepancy(
         if all(abs(gaps.get(exponent + side, 0.0) - gap) < 0.1 * abs(gap) for side in (-1, 1)):
             return claimed + gap, claimed
     return None
+
+
+def check_continuity(model: "Model", z: Floats) -> None:
+    """Raise if U jumps where a comparison or a rounding of the parameters flips, between z and around it.
+
+    The sampler sees only the gradient, so it would pass through a jump without a sign.
+    """
+    centre, *others = surroundings(z)
+    home = _decide(model, centre)
+    for point in others if home[1] else []:
+        low, high, below, above = centre, point, home, _decide(model, point)
+        if above[1] == below[1]:
+            continue
+        for _ in range(50):
+            if not (is_finite(below[0]) and is_finite(above[0])):
+                break
+            jump = above[0][-1] - below[0][-1] - (above[0] + below[0])[:-1] @ (high - low) / 2
+            if abs(jump) < _SMALLEST_JUMP + 1e-9 * abs(below[0][-1]):
+                break
+            middle = (low + high) / 2
+            if (found := _decide(model, middle))[1] == below[1]:
+                low, below = middle, found
+            else:
+                high, above = middle, found
+        else:
+            # Noise or a singularity would move U as much just beside the flip.
+            beside = attempt(model, low - 1e-11 * (point - centre))[-1] - below[0][-1]
+            if abs(beside) < 0.01 * abs(jump):
+                raise _jump_error(model, low, 1e-7 * (point - centre), float(jump))
+
+
+def _decide(model: "Model", z: Floats) -> tuple[Floats, list[int]]:
+    findings = Findings()
+    return attempt(watched(model, findings), z), findings.decisions
+
+
+def _jump_error(model: "Model", z: Floats, step: Floats, jump: float) -> TargetError:
+    before, after = z - step, z + step
+    level = attempt(model, before)[-1]
+    crossing = turning_coordinate(before, after, lambda p: abs(attempt(model, p)[-1] - level) < abs(jump) / 2)
+    hint = model.layout.support_hint(model.layout.owner(crossing).name)
+    return TargetError(
+        f"The potential jumps by {abs(jump):.3g} in '{model.labels[crossing]}' at {model.describe(z)}, so it "
+        "is not differentiable. The sampler follows the gradient and would miss the jump. Make the branches "
+        "meet, or smooth the step with a sigmoid. If it stands for a wall, declare the range instead, as in "
+        f"{hint}."
+    )

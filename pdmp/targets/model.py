@@ -114,9 +114,15 @@ class Model:
         return diagnosis.explain(self, np.array(z, np.float64))
 
     def check_gradient(self, z: Floats) -> None:
-        """Raise `TargetError` if autograd's gradient near z is not the slope of U."""
+        """Raise `TargetError` if autograd's gradient near z is not the slope of U, or if U jumps there."""
         if self.has_value:
-            differences.check_gradient(self.abridged(), np.array(z, np.float64))
+            model, point = self.abridged(), np.array(z, np.float64)
+            differences.check_gradient(model, point)
+            differences.check_continuity(model, point)
+
+    def locate_failure(self, z: Floats) -> str:
+        """Return a sentence on which row of the data is not finite at z, or nothing."""
+        return ""
 
     def abridged(self) -> "Model":
         """Return a model with the same code, cheap enough to evaluate many times in checks."""

@@ -2,6 +2,7 @@
 
 import functools
 import traceback
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -39,7 +40,27 @@ def surroundings(z: Floats) -> list[Floats]:
     """Return points around z in general position: near it, above it, below zero, and with mixed signs."""
     rng = np.random.default_rng(0)
     near, mixed = scatter(rng, len(z)), scatter(rng, len(z))
-    return [z + 0.1 * near, np.abs(z) + 2 * np.abs(near), -2 * np.abs(mixed), z + mixed, z - mixed]
+    alternating = 2 * np.abs(near) * (-1.0) ** np.arange(len(z))
+    return [
+        z + 0.1 * near,
+        np.abs(z) + 2 * np.abs(near),
+        -2 * np.abs(mixed),
+        alternating,
+        z + mixed,
+        z - mixed,
+    ]
+
+
+def turning_coordinate(good: Floats, bad: Floats, is_good: Callable[[Floats], bool]) -> int:
+    """Move from a good point to a bad one coordinate by coordinate, and bisect for the move that fails."""
+    low, high = 0, len(good)
+    while high - low > 1:
+        middle = (low + high) // 2
+        if is_good(np.concatenate([bad[:middle], good[middle:]])):
+            low = middle
+        else:
+            high = middle
+    return low
 
 
 def watched(model: "Model", findings: Findings, thorough: bool = False) -> "Model":

@@ -29,6 +29,7 @@ _FLOAT_ONLY = {
     *("matmul", "__matmul__", "__rmatmul__", "mm", "mv", "dot", "addmm", "addmv", "linear", "einsum"),
     *("binary_cross_entropy", "binary_cross_entropy_with_logits", "mse_loss"),
 }
+_STEPS = {"sign", "sgn", "floor", "ceil", "round", "trunc", "heaviside"}
 _OPERATORS: dict[np.ufunc, Callable[..., Any]] = {
     np.add: operator.add,
     np.subtract: operator.sub,
@@ -166,17 +167,23 @@ class Findings:
         Whether something had to be promoted, and whether a tensor from outside was written to.
     bad_data
         Where a tensor or array from outside holds a NaN.
+    reads_nan
+        Whether a NaN that is free of the parameters entered arithmetic with them.
     first_failure
         The first operation that made a non-finite result from finite inputs.
     hidden
         "nan" or "inf", if a branch of `torch.where` that depends on the parameters held one.
+    decisions
+        A hash of each discrete result, such as a comparison, that was computed from the parameters.
     """
 
     promoted: bool = False
     wrote: bool = False
     bad_data: str = ""
+    reads_nan: bool = False
     first_failure: str = ""
     hidden: str = ""
+    decisions: list[int] = attrs.Factory(list)
 
     def guard(self) -> Guard:
         """Return the cheapest guard under which the watched function is right."""
@@ -203,8 +210,16 @@ class Watch(Promotion):
                 self.findings.bad_data = f"an array of shape {tuple(copy.shape)} with a NaN{place}"
 
     def observe(self, name: str, args: Any, result: Any) -> None:
+        varies = any(tensor.requires_grad for tensor in _tensors(args))
+        if varies and isinstance(result, Tensor) and (name in _STEPS or not result.is_floating_point()):
+            # Inside vmap and its kin, a tensor has no values to read.
+            with contextlib.suppress(RuntimeError):
+                self.findings.decisions.append(hash(result.numpy(force=True).tobytes()))
         if not self.thorough:
             return
+        if any(tensor.requires_grad for tensor in _tensors(result)):
+            constants = (tensor for tensor in _tensors(args) if not tensor.requires_grad)
+            self.findings.reads_nan |= any(first_bad(tensor, False) is not None for tensor in constants)
         if name == "where":
             for branch in _tensors(args):
                 if branch.requires_grad and not _finite(branch) and self.findings.hidden != "nan":

@@ -1,5 +1,6 @@
 """Targets whose potential is a sum over the rows of a data set, which may be very tall."""
 
+import contextlib
 import functools
 import inspect
 import math
@@ -11,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pdmp.arrays import Floats
 from pdmp.errors import InputError, TargetError
 from pdmp.targets.checks import guarded, reporting_failure
-from pdmp.targets.data import column_names, require_numbers, share, titled, widen
+from pdmp.targets.data import column_names, first_bad, require_numbers, share, titled, widen
 from pdmp.targets.layout import Support, Values, lay_out
 from pdmp.targets.model import Model
 from pdmp.targets.probes import surroundings
@@ -54,6 +56,14 @@ class DataModel(Model):
     def block_rows(self) -> int:
         return 0 if self.rows <= _WHOLE_ROWS else _TRACED_ROWS
 
+    def chunks(self) -> list[slice]:
+        """Cut the rows into runs that eager torch can take at once, in little memory."""
+        step = self.rows
+        if self.block_rows:
+            width = sum(math.prod(column.shape[1:]) for column in self.data)
+            step = min(_EAGER_ROWS, max(1, _EAGER_ELEMENTS // width))
+        return [slice(first, first + step) for first in range(0, self.rows, step)]
+
     def gather(self, index: Tensor | slice) -> Columns:
         """Copy some rows of every column, as float64, int64 or boolean tensors."""
         if isinstance(index, slice):
@@ -71,15 +81,8 @@ class DataModel(Model):
         return value if value.requires_grad else value + 0.0 * z.square().sum()
 
     def value_and_gradient(self, z: Tensor) -> Tensor:
-        step = self.rows
-        if self.block_rows:
-            width = sum(math.prod(column.shape[1:]) for column in self.data)
-            step = min(_EAGER_ROWS, max(1, _EAGER_ELEMENTS // width))
         with self.torch_context():
-            shares = (
-                self._differentiate(z, functools.partial(self._share, slice(first, first + step)))
-                for first in range(0, self.rows, step)
-            )
+            shares = (self._differentiate(z, functools.partial(self._share, rows)) for rows in self.chunks())
             return functools.reduce(torch.add, shares)
 
     def block_value_and_gradient(self, point: Tensor) -> Tensor:
@@ -97,6 +100,16 @@ class DataModel(Model):
                 return rows.sum() + torch.where(first == 0, self._potential(values, log_jacobian), 0.0)
 
             return self._differentiate(point[:-1], share_of_block)
+
+    def locate_failure(self, z: Floats) -> str:
+        # Whatever the function raises is part of the diagnosis that follows this sentence.
+        with self.torch_context(), contextlib.suppress(Exception):
+            for rows in self.chunks():
+                if (
+                    index := first_bad(self.row_values(torch.tensor(z), self.gather(rows)), True)
+                ) is not None:
+                    return f"The first row whose potential is not finite is row {rows.start + index[0]}. "
+        return ""
 
     def abridged(self) -> "DataModel":
         if self.rows <= _CHECKED_ROWS:
