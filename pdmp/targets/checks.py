@@ -40,10 +40,14 @@ def reporting_failure(where: str) -> Iterator[None]:
         raise
     except Exception as error:
         text = str(error).rstrip(".")
-        if "requires grad" in text:
+        if "in-place" in text or "inplace" in text:
+            hint = "Do not write into the parameters: use x = x - 1 for x -= 1, or work on x.clone()."
+        elif "requires grad" in text or "argument 'axis'" in text:
             hint = f"It is not differentiable as written. {CURE}"
-        elif "numpy" in text or "Input arguments must all be" in text:
-            hint = "Pass numpy data in args=, which turns them into tensors."
+        elif any(
+            sign in text for sign in ("numpy", "Series", "as a data type", "Input arguments must all be")
+        ):
+            hint = "Pass numpy, pandas or polars data in args=, which turns them into tensors."
         else:
             hint = "Check that x0 has the names and shapes that the function expects."
         raise TargetError(f"The function raised {type(error).__name__} {where}: {text}. {hint}") from error

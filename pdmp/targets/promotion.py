@@ -108,7 +108,9 @@ class Promotion(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
-        args = self._replace(tuple(args))
+        # These read numpy data themselves. What they make is promoted when it is used.
+        if not (name in ("tensor", "from_numpy") or (name == "as_tensor" and args and type(args[0]) is list)):
+            args = self._replace(tuple(args))
         kwargs = {key: self._replace(value) for key, value in (kwargs or {}).items()}
         if name in _NARROWING_CASTS:
             func, self.promoted = Tensor.double, True
@@ -116,9 +118,6 @@ class Promotion(TorchFunctionMode):
             args, self.promoted = [x.double() if isinstance(x, Tensor) else x for x in args], True
         elif func is torch.tensor and _truncates(args, kwargs):
             kwargs["dtype"], self.promoted = torch.float64, True
-        elif func is torch.tensor and args and isinstance(args[0], Tensor):
-            func, args = torch.as_tensor, (args[0].detach().clone(),)
-            kwargs = {"dtype": kwargs.get("dtype")}
         result = func(*args, **kwargs)
         if self.protect:
             self.made.update((id(tensor), tensor) for tensor in _tensors(result))

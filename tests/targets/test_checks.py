@@ -85,6 +85,8 @@ def test_missing_data_are_named(data, message):
     ("potential", "x0", "message"),
     [
         (lambda x: x**2, [1, 2], r"scalar.*shape \(2,\)"),
+        (lambda x: square(x.sub_(1)), [1], "Do not write into"),
+        (lambda x: np.sum(x**2), [1], "not differentiable"),
         (lambda x: None, [1], "NoneType"),
         (lambda x: x[2] ** 2, [1, 2], "IndexError.*shapes"),
         (lambda x: x[0] ** 2 + x[1] ** 2, [1, 2, 3], r"does not depend on 'x\[2\]'"),

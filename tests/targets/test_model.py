@@ -128,6 +128,8 @@ COUNTS = torch.tensor([1, 0, 1])
         (lambda x: (NARROW @ x.expand(3)) ** 2, lambda x: (x * WIDE.sum()) ** 2),
         (lambda x: (x.float() ** 2 + x.to(torch.float32)).sum(), lambda x: x**2 + x),
         (lambda x: ((x - WIDE) * (WIDE * x)).sum(), lambda x: ((x - WIDE) * WIDE * x).sum()),
+        (lambda x: (x * torch.from_numpy(Y) * torch.tensor(Y)).sum(), lambda x: x * (Y @ Y)),
+        (lambda x: (x * torch.tensor(WIDE.astype("f4"))).sum() ** 2, lambda x: (x * WIDE.sum()) ** 2),
         (lambda x: (WIDE[:, None] @ x).sum() ** 2, lambda x: (x * WIDE.sum()) ** 2),
         (lambda x: -Normal(x, 0.1).log_prob(Y).sum(), lambda x: -stats.norm(x, 0.1).logpdf(Y).sum()),
         (
