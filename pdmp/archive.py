@@ -49,7 +49,7 @@ def write(path: FilePath, kind: str, record: dict[str, Any]) -> None:
         raise StorageError(f"Cannot write '{path}': it is a folder. Give the name of a file.")
     arrays: dict[str, np.ndarray] = {}
     tree = _encode(record, (), arrays)
-    header = {"format_version": FORMAT_VERSION, "kind": kind, "versions": versions(), "record": tree}
+    header = {"format_version": FORMAT_VERSION, "kind": kind, "versions": library_versions(), "record": tree}
     try:
         with replacing(path) as file, zipfile.ZipFile(file, "w") as container:
             # The header goes first, so that a truncated file can still be told from a foreign one.
@@ -83,7 +83,7 @@ def read(path: FilePath) -> tuple[str, dict[str, Any]]:
         raise StorageError(f"Cannot read '{path}': {error.strerror or error}. Check the path.") from error
 
 
-def versions() -> dict[str, str]:
+def library_versions() -> dict[str, str]:
     """The versions of Python and of the libraries on which draws depend."""
     return {"python": platform.python_version()} | {name: _version(name) for name in _LIBRARIES}
 

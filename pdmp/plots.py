@@ -42,13 +42,10 @@ def plot_path(
     chosen = _choose(coordinates, skeleton.labels)
     count = _points_shown(events, len(skeleton))
     times = skeleton.times[:count]
-    line = dots = np.column_stack([times, skeleton.positions[:count, chosen]])
-    if not skeleton.straight and times[-1] > times[0]:
-        size = max(_POINTS_ON_A_CURVE * count, 2000)
-        curve = skeleton.discretize(size, start=times[0], end=times[-1])[:, chosen]
-        line = np.vstack(
-            [dots[0], np.column_stack([np.linspace(times[0], times[-1], size), curve]), dots[-1]]
-        )
+    line = dots = np.column_stack([times, skeleton.at(times)[:, chosen]])
+    if not skeleton.straight:
+        fine = np.union1d(times, np.linspace(times[0], times[-1], max(_POINTS_ON_A_CURVE * count, 2000)))
+        line = np.column_stack([fine, skeleton.at(fine)[:, chosen]])
     return _draw(line, dots, ["time", *(skeleton.labels[index] for index in chosen)], ax)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from pdmp import archive, plots
 from pdmp.arrays import Floats
+from pdmp.diagnostics import describe
 from pdmp.errors import InputError, import_extra
-from pdmp.inference.diagnostics import describe
 from pdmp.stats import Stats
 from pdmp.table import Table, element_label
 
@@ -66,7 +66,7 @@ class Result:
     warnings: tuple[str, ...] = ()
     skeletons: tuple["Skeleton", ...] = ()
     inclusion_probabilities: dict[str, Floats] | None = None
-    versions: dict[str, str] = attrs.field(factory=archive.versions)
+    versions: dict[str, str] = attrs.field(factory=archive.library_versions)
 
     def __repr__(self) -> str:
         chains, length = self._size

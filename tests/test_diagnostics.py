@@ -5,9 +5,9 @@ import arviz
 import numpy as np
 import pytest
 
+from pdmp import diagnostics
+from pdmp.diagnostics import describe, ess_bulk, ess_tail, mcse_mean, mcse_sd, r_hat, worst
 from pdmp.errors import InputError
-from pdmp.inference import diagnostics
-from pdmp.inference.diagnostics import describe, ess_bulk, ess_tail, mcse_mean, mcse_sd, r_hat, worst
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
