@@ -1,0 +1,144 @@
+"""Piecewise deterministic Markov process samplers for torch log densities."""
+
+from pdmp.bounds.adaptive import AdaptiveBound
+from pdmp.bounds.base import BoundStrategy
+from pdmp.bounds.brent import BrentBound
+from pdmp.bounds.constant import ConstantBound
+from pdmp.bounds.envelope import Envelope
+from pdmp.bounds.ray import Probe, Ray
+from pdmp.dynamics.base import Dynamics
+from pdmp.dynamics.elliptic import EllipticDynamics
+from pdmp.dynamics.linear import LinearDynamics
+from pdmp.dynamics.speed_up import SpeedUpDynamics
+from pdmp.errors import (
+    BoundViolationError,
+    BoundWarning,
+    CompilationError,
+    CompositionError,
+    ConvergenceWarning,
+    EscapeError,
+    FallbackWarning,
+    InputError,
+    LimitError,
+    MissingExtraError,
+    PDMPError,
+    PDMPWarning,
+    SamplingError,
+    StorageError,
+    StorageWarning,
+    TargetError,
+)
+from pdmp.events.base import EventKernel, WrappedKernel
+from pdmp.events.coordinate import SwitchAxis
+from pdmp.events.flip import Flip
+from pdmp.events.forward import Forward
+from pdmp.events.reflect import Reflect
+from pdmp.events.refresh import Refresh
+from pdmp.events.stick import Stick
+from pdmp.events.velocities import (
+    AxisVelocities,
+    GaussianVelocities,
+    SignVelocities,
+    SphereVelocities,
+    Velocities,
+)
+from pdmp.inference.loading import load
+from pdmp.inference.result import Result
+from pdmp.inference.sample import sample
+from pdmp.rates.base import SwitchingRate, WrappedRate
+from pdmp.rates.bounce import BounceRate
+from pdmp.rates.canonical import CanonicalRate
+from pdmp.rates.excess import ExcessRate
+from pdmp.rates.refresh import RefreshRate
+from pdmp.rates.sticky import StickyRate
+from pdmp.samplers.base import Findings, Sampler
+from pdmp.samplers.bouncy import Boomerang, BouncyParticle, CoordinateSampler, ForwardEventChain
+from pdmp.samplers.zigzag import AutomaticZigZag, SpeedUpZigZag, StickyZigZag, ZigZag
+from pdmp.simulator import PDMPSimulator
+from pdmp.skeleton import Skeleton
+from pdmp.state import BOUNCE, FLIP, REFRESH, STICK, UNSTICK, Event, State
+from pdmp.stats import Stats
+from pdmp.stop import Stop
+from pdmp.table import Table
+from pdmp.targets import DataTarget, Target, ordered, positive_ordered
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AdaptiveBound",
+    "BoundStrategy",
+    "BrentBound",
+    "ConstantBound",
+    "Envelope",
+    "Probe",
+    "Ray",
+    "Dynamics",
+    "EllipticDynamics",
+    "LinearDynamics",
+    "SpeedUpDynamics",
+    "BoundViolationError",
+    "BoundWarning",
+    "CompilationError",
+    "CompositionError",
+    "ConvergenceWarning",
+    "EscapeError",
+    "FallbackWarning",
+    "InputError",
+    "LimitError",
+    "MissingExtraError",
+    "PDMPError",
+    "PDMPWarning",
+    "SamplingError",
+    "StorageError",
+    "StorageWarning",
+    "TargetError",
+    "EventKernel",
+    "WrappedKernel",
+    "SwitchAxis",
+    "Flip",
+    "Forward",
+    "Reflect",
+    "Refresh",
+    "Stick",
+    "AxisVelocities",
+    "GaussianVelocities",
+    "SignVelocities",
+    "SphereVelocities",
+    "Velocities",
+    "load",
+    "Result",
+    "sample",
+    "SwitchingRate",
+    "WrappedRate",
+    "BounceRate",
+    "CanonicalRate",
+    "ExcessRate",
+    "RefreshRate",
+    "StickyRate",
+    "Findings",
+    "Sampler",
+    "Boomerang",
+    "BouncyParticle",
+    "CoordinateSampler",
+    "ForwardEventChain",
+    "AutomaticZigZag",
+    "SpeedUpZigZag",
+    "StickyZigZag",
+    "ZigZag",
+    "PDMPSimulator",
+    "Skeleton",
+    "BOUNCE",
+    "FLIP",
+    "REFRESH",
+    "STICK",
+    "UNSTICK",
+    "Event",
+    "State",
+    "Stats",
+    "Stop",
+    "Table",
+    "DataTarget",
+    "Target",
+    "ordered",
+    "positive_ordered",
+]

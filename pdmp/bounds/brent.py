@@ -1,0 +1,108 @@
+"""The paper's local constant bound, found by Brent's method."""
+
+import math
+from typing import Any, Protocol
+
+import attrs
+
+from pdmp.bounds.base import BoundStrategy, Pilot
+from pdmp.bounds.envelope import Envelope
+from pdmp.bounds.horizon import Horizon, tune_horizon
+from pdmp.bounds.ray import Ray
+from pdmp.checks import optional_positive
+from pdmp.table import Table
+
+_GOLDEN = 0.5 * (3.0 - math.sqrt(5.0))
+_TOLERANCE = 1e-4  # on the maximiser, as a share of the window; the maximum is then good to about its square
+_MARGIN = 1.0 + 1e-6
+_ITERATIONS = 60
+
+
+class Curve(Protocol):
+    def rate(self, t: float) -> float: ...
+
+
+@attrs.frozen
+class BrentBound(BoundStrategy):
+    """The maximum of the total rate over a window (Algorithm 2 of the paper).
+
+    It holds if the rate has at most one peak in a window, and is otherwise checked at each proposal.
+
+    Parameters
+    ----------
+    t_max
+        The length of the window. None picks it by pilot runs.
+    """
+
+    t_max: float | None = attrs.field(default=None, validator=optional_positive)
+
+    def init(self, ray: Ray) -> Horizon:
+        return Horizon(float(self.t_max or 1.0))
+
+    def plan(self, ray: Ray, memory: Horizon, envelope: Envelope) -> None:
+        horizon = min(memory.t_max, ray.reach)
+        envelope.constant(_MARGIN * maximise(ray, horizon), horizon)
+
+    def calibrate(self, memory: Horizon, pilot: Pilot) -> Table | None:
+        return tune_horizon(memory, pilot) if self.t_max is None else None
+
+    def check(self, simulator: Any) -> None:
+        self.require_exact_rate(simulator)
+
+
+def maximise(curve: Curve, horizon: float) -> float:
+    """The maximum of `curve.rate` on [0, horizon], with the paper's shortcut for a monotone rate.
+
+    Unlike the paper's, it looks at both ends, since a convex rate may be highest at the end that the first
+    iteration turns away from.
+    """
+    start = curve.rate(0.0)
+    near, far = _GOLDEN * horizon, (1.0 - _GOLDEN) * horizon
+    at_near, at_far = curve.rate(near), curve.rate(far)
+    step = _TOLERANCE * horizon
+    if at_far >= at_near:
+        beside = curve.rate(horizon - step)
+        end = curve.rate(horizon)  # last, so that the next window starts from it free of charge
+        if end >= beside and end >= at_far:
+            return max(start, end)
+        return max(start, end, beside, _brent(curve, near, horizon, far, at_far, near, at_near, step))
+    beside = curve.rate(step)
+    end = curve.rate(horizon)
+    if start >= beside and start >= at_near:
+        return max(start, end)
+    return max(start, end, beside, _brent(curve, 0.0, far, near, at_near, far, at_far, step))
+
+
+def _brent(
+    curve: Curve, a: float, b: float, x: float, fx: float, w: float, fw: float, tolerance: float
+) -> float:
+    """Brent's search for a maximum in [a, b], from its best point x and second best w."""
+    v, fv = w, fw
+    step, earlier = 0.0, 0.0
+    for _ in range(_ITERATIONS):
+        middle = 0.5 * (a + b)
+        if not abs(x - middle) > 2.0 * tolerance - 0.5 * (b - a) or math.isnan(fx):
+            break
+        r, q = (x - w) * (fx - fv), (x - v) * (fx - fw)
+        p, q = (x - v) * q - (x - w) * r, 2.0 * (q - r)
+        p, q = -p if q > 0.0 else p, abs(q)
+        # The parabola's vertex is taken if it is inside, and nearer than half the step before last.
+        if abs(p) < abs(0.5 * q * earlier) and q * (a - x) < p < q * (b - x):
+            step, earlier = p / q, step
+            if min(x + step - a, b - x - step) < 2.0 * tolerance:
+                step = math.copysign(tolerance, middle - x)
+        else:
+            earlier = (a if x >= middle else b) - x
+            step = _GOLDEN * earlier
+        u = x + (step if abs(step) >= tolerance else math.copysign(tolerance, step))
+        fu = curve.rate(u)
+        if fu > fx:
+            a, b = (x, b) if u >= x else (a, x)
+            v, fv, w, fw, x, fx = w, fw, x, fx, u, fu
+        else:
+            a, b = (a, u) if u >= x else (u, b)
+            if fu >= fw or w == x:
+                v, fv, w, fw = w, fw, u, fu
+            elif fu >= fv or v == x or v == w:  # noqa: SIM109 - a tuple would be built for each test
+                v, fv = u, fu
+    return fx

@@ -1,0 +1,82 @@
+"""The upper bound on the rate over one window, and proposals from it."""
+
+import math
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from pdmp.arrays import Floats
+
+
+@attrs.define(eq=False)
+class Envelope:
+    """The function floor + sum_k max(0, intercept[k] + slope[k] t), for t from 0 to `horizon`.
+
+    A bound sets it with `constant`, `affine` or `chords`, and may then raise it with `lift`.
+    """
+
+    intercept: Floats
+    slope: Floats
+    lines: int = 0
+    floor: float = 0.0
+    horizon: float = 0.0
+    # At the last proposal: the envelope's height, and a uniform draw below it that decides the thinning.
+    height: float = 0.0
+    level: float = 0.0
+
+    @classmethod
+    def empty(cls, size: int) -> "Envelope":
+        """An envelope with room for `size` lines."""
+        return cls(np.zeros(size), np.zeros(size))
+
+    def constant(self, height: float, horizon: float) -> None:
+        """Bound the total rate by a constant."""
+        self.lines, self.floor, self.horizon = 0, max(height, 0.0), horizon
+
+    def affine(self, intercept: float, slope: float, horizon: float) -> None:
+        """Bound the total rate by max(0, intercept + slope t)."""
+        self.intercept[0], self.slope[0] = intercept, slope
+        self.lines, self.floor, self.horizon = 1, 0.0, horizon
+
+    def chords(self, left: Floats, right: Floats, horizon: float) -> None:
+        """Bound each signed rate k by the line from `left[k]` at time 0 to `right[k]` at `horizon`."""
+        if len(left) > len(self.intercept) or len(right) != len(left):
+            raise ValueError("An envelope takes at most one chord for each signed rate.")
+        inverse = 1.0 / horizon
+        for k in range(len(left)):
+            self.intercept[k] = left[k]
+            self.slope[k] = (right[k] - left[k]) * inverse
+        self.lines, self.floor, self.horizon = len(left), 0.0, horizon
+
+    def lift(self, amount: float) -> None:
+        """Raise the whole envelope."""
+        self.floor += amount
+
+    def at(self, t: float) -> float:
+        """The height at time `t`."""
+        total = self.floor
+        for k in range(self.lines):
+            line = self.intercept[k] + self.slope[k] * t
+            total += 0.0 if line < 0.0 else line
+        return total
+
+    def mass(self) -> float:
+        """At least the expected number of proposals in the window."""
+        return 0.5 * (self.at(0.0) + self.at(self.horizon)) * self.horizon
+
+    def propose(self, after: float, rng: Generator) -> float:
+        """Draw the first point beyond `after` of the Poisson process under the envelope, or return inf."""
+        t, low, end = after, self.at(after), self.at(self.horizon)
+        while True:
+            # The envelope is convex, so it lies under its chord, from which a draw takes one square root.
+            span, wait = self.horizon - t, rng.standard_exponential()
+            if not wait < 0.5 * (low + end) * span:
+                return math.inf
+            slope = (end - low) / span
+            step = 2.0 * wait / (low + math.sqrt(max(low * low + 2.0 * slope * wait, 0.0)))
+            t += step
+            self.level = rng.random() * (low + slope * step)
+            self.height = low = self.at(t)
+            if self.level < low:
+                return t

@@ -1,0 +1,151 @@
+"""The rate along the flow ahead of the particle: all that a bound can see."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from pdmp.arrays import Floats
+from pdmp.dynamics.base import Dynamics
+from pdmp.rates.base import SwitchingRate
+from pdmp.state import State
+from pdmp.targets.oracle import Oracle
+from pdmp.targets.preconditioner import Preconditioner
+from pdmp.vectors import copy, dot
+
+
+@attrs.define(eq=False)
+class Probe:
+    """What was measured at one time along the ray.
+
+    Attributes
+    ----------
+    time
+        Counted from the particle's current state; NaN if the probe holds nothing of use.
+    potential, gradient
+        The residual ones: see `Dynamics.residual`.
+    rates, total
+        The signed rates, and the sum of their positive parts. The total is NaN if anything was not finite.
+    """
+
+    state: State
+    gradient: Floats
+    rates: Floats
+    time: float = math.nan
+    potential: float = 0.0
+    total: float = 0.0
+
+    def power(self) -> float:
+        """The derivative of `potential` in time."""
+        return dot(self.state.velocity, self.gradient)
+
+
+@attrs.define(eq=False)
+class Ray:
+    """The rate as a function of the time t from the current state, if no event comes first.
+
+    Each call of `rate` or `signed` costs one gradient, except at t = 0 when the particle has just stopped
+    at an event or at the time that the bound last asked about.
+
+    Attributes
+    ----------
+    state
+        The particle, at t = 0. Do not write it.
+    size
+        The number of signed rates.
+    reach
+        No window needs to go past this time, since the loop stops there.
+    travelled
+        The time since the last event.
+    probe
+        The details of the last call.
+    has_potential
+        Whether `probe.potential` is known. It is not for a black box or a random rate.
+    dynamics, switching, memory, preconditioner, rng
+        The flow, the rate and its memory, the process's coordinates, and the chain's generator.
+    """
+
+    dynamics: Dynamics
+    switching: SwitchingRate
+    memory: Any
+    preconditioner: Preconditioner
+    rng: Generator
+    state: State
+    size: int
+    has_potential: bool
+    probe: Probe
+    _x: Floats
+    _estimate: Floats
+    reach: float = math.inf
+    travelled: float = 0.0
+    refused: float = math.inf
+    gradient_evaluations: int = 0
+    row_gradients: int = 0
+
+    @classmethod
+    def build(
+        cls,
+        dynamics: Dynamics,
+        rate: SwitchingRate,
+        oracle: Oracle,
+        preconditioner: Preconditioner,
+        state: State,
+        rng: Generator,
+    ) -> "Ray":
+        """The ray of a particle at `state`, which is shared and not copied."""
+        d = len(state.position)
+        size, memory = rate.size(d), rate.init(oracle, preconditioner)
+        has_potential = oracle.model.has_value and not rate.is_random()
+        probe = Probe(state.copy(), np.zeros(d), np.zeros(size))
+        scratch = np.zeros(d), np.zeros(d + 1)
+        return cls(dynamics, rate, memory, preconditioner, rng, state, size, has_potential, probe, *scratch)
+
+    def rate(self, t: float) -> float:
+        """The total rate at time `t`; NaN where the target is not finite, and the loop then plans again."""
+        self.measure(t, self.probe)
+        return self.probe.total
+
+    def signed(self, t: float, out: Floats) -> float:
+        """Write the signed rates at time `t` into `out`, and return the total rate."""
+        if len(out) != self.size:
+            raise ValueError("The array for the signed rates must have ray.size entries.")
+        total = self.rate(t)
+        copy(self.probe.rates, out)
+        return total
+
+    def refuse(self, t: float) -> None:
+        """Give up on a window that ends at `t`. The loop plans again, with a reach of half that."""
+        self.refused = min(self.refused, t)
+
+    def resample(self) -> None:
+        """Renew the draw behind a random rate. Between two such calls the rate is a fixed function."""
+        if self.switching.is_random():
+            self.switching.resample(self.memory, self.rng)
+            self.probe.time = math.nan
+
+    def measure(self, t: float, probe: Probe) -> None:
+        """Fill `probe` for time `t`."""
+        known = t == 0.0 and probe.time == 0.0
+        probe.time = t
+        if t == 0.0:
+            probe.state.assign(self.state)
+        else:
+            self.dynamics.flow(self.state, t, probe.state)
+        if not known:
+            self.preconditioner.place(probe.state.position, self._x)
+            self.row_gradients += self.switching.estimate(self.memory, self._x, self._estimate)
+            self.gradient_evaluations += 1
+            self.preconditioner.pull(self._estimate, probe.gradient)
+            probe.potential = self.dynamics.residual(probe.state.position, self._estimate[-1], probe.gradient)
+        self.switching.signed(probe.state, probe.gradient, probe.rates)
+        total, signed_total = 0.0, probe.potential if self.has_potential else 0.0
+        for k in range(self.size):
+            rate = probe.rates[k]
+            signed_total += rate
+            total += rate if rate > 0.0 else 0.0
+        probe.total = total
+        if not abs(signed_total) < math.inf:
+            probe.total = math.nan
+            self.refuse(t)

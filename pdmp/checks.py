@@ -1,0 +1,41 @@
+"""Checks of arguments, with errors that name them."""
+
+import math
+import numbers
+from typing import Any
+
+import attrs
+import numpy as np
+
+from pdmp.errors import InputError
+
+
+def require_count(name: str, value: Any, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+
+
+def resolve_seed(seed: Any) -> int:
+    """The user's seed, or a fresh one that the result records."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**63))
+    require_count("seed", seed, 0)
+    return int(seed)
+
+
+def positive(instance: Any, attribute: "attrs.Attribute[Any]", value: Any) -> None:
+    """An attrs validator for a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(
+            f"{type(instance).__name__} needs a positive, finite {attribute.name}; got {value!r}."
+        )
+
+
+def fraction(instance: Any, attribute: "attrs.Attribute[Any]", value: Any) -> None:
+    """An attrs validator for a number in [0, 1)."""
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < 1:
+        raise InputError(f"{type(instance).__name__} needs {attribute.name} in [0, 1); got {value!r}.")
+
+
+optional_positive = attrs.validators.optional(positive)

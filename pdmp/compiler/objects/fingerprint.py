@@ -1,0 +1,121 @@
+"""Hashes of everything that compiled code depends on, so that stale code is never run."""
+
+import dis
+import enum
+import functools
+import hashlib
+import sys
+import sysconfig
+import types
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_PACKAGE = Path(__file__).parents[2]
+# Numba has its own versions of these packages' functions.
+_BUILT_IN = frozenset({"numba", "numpy", "scipy", "torch", "attr", "attrs"})
+
+
+def is_ours(filename: str) -> bool:
+    """Whether a source file belongs to this library."""
+    return Path(filename).is_relative_to(_PACKAGE)
+
+
+def is_followed(module: str | None) -> bool:
+    """Whether the compiler follows calls into this module, and compiles the Python that it finds there."""
+    top = (module or "").partition(".")[0]
+    if top in sys.stdlib_module_names:
+        # A user's file may shadow a standard name.
+        file = getattr(sys.modules.get(top), "__file__", None)
+        return file is not None and not file.startswith(sysconfig.get_path("stdlib"))
+    return top not in _BUILT_IN
+
+
+def names_in(code: types.CodeType) -> set[str]:
+    """The global and attribute names that a function and its inner functions mention."""
+    return {name for inner in _codes(code) for name in inner.co_names}
+
+
+def globals_of(function: types.FunctionType) -> dict[str, Any]:
+    """The global variables that a function reads."""
+    read = {
+        instruction.argval
+        for code in _codes(function.__code__)
+        for instruction in dis.get_instructions(code)
+        if instruction.opname == "LOAD_GLOBAL"
+    }
+    return {name: function.__globals__[name] for name in sorted(read) if name in function.__globals__}
+
+
+def fingerprint(value: Any) -> str:
+    """Hash a class or function, with the globals and helpers that Numba would freeze into it."""
+    return hashlib.sha256("\0".join(_describe(value, set(), set())).encode()).hexdigest()[:24]
+
+
+@functools.cache
+def library_fingerprint() -> str:
+    """Hash the library's source, which stands for all of its own classes and functions."""
+    digest = hashlib.sha256()
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _codes(constant)
+
+
+def _describe(value: Any, names: set[str], seen: set[Any]) -> Iterator[str]:
+    if isinstance(value, bool | int | float | complex | str | bytes | np.generic | enum.Enum | None):
+        yield repr(value)
+    elif isinstance(value, np.ndarray):
+        yield f"{value.dtype} {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
+    elif isinstance(value, tuple | frozenset):
+        yield f"{getattr(value, '_fields', '')}({len(value)})"
+        for item in value if isinstance(value, tuple) else sorted(value, key=repr):
+            yield from _describe(item, names, seen)
+    elif isinstance(value, types.CodeType):
+        yield f"{value.co_code.hex()} {value.co_names} {value.co_varnames} {value.co_argcount}"
+        yield from _describe(value.co_consts, names, seen)
+    elif isinstance(value, staticmethod | classmethod | property):
+        yield type(value).__name__
+        yield from _describe(value.fget if isinstance(value, property) else value.__func__, names, seen)
+    elif isinstance(value, types.ModuleType):
+        yield value.__name__
+        if is_followed(value.__name__):
+            for name in sorted(names & vars(value).keys()):
+                if (value, name) not in seen:
+                    seen.add((value, name))
+                    yield from _describe(vars(value)[name], names, seen)
+    elif isinstance(value, type | types.FunctionType):
+        yield f"{value.__module__}.{value.__qualname__}"
+        if value not in seen and is_followed(value.__module__):
+            seen.add(value)
+            yield from _members(value, seen) if isinstance(value, type) else _body(value, seen)
+    elif isinstance(getattr(value, "py_func", None), types.FunctionType):
+        yield from _describe(value.py_func, names, seen)
+    else:
+        yield f"{type(value).__qualname__} {getattr(value, '__name__', '')}"
+
+
+def _members(cls: type, seen: set[Any]) -> Iterator[str]:
+    if is_ours(getattr(sys.modules.get(cls.__module__), "__file__", None) or ""):
+        return
+    yield from _describe(cls.__bases__, set(), seen)
+    for name, member in sorted(vars(cls).items()):
+        if not name.startswith(("__", "_abc_")):
+            yield name
+            yield from _describe(member, set(), seen)
+
+
+def _body(function: types.FunctionType, seen: set[Any]) -> Iterator[str]:
+    cells = tuple(cell.cell_contents for cell in function.__closure__ or ())
+    names = names_in(function.__code__)
+    yield from _describe((cells, function.__defaults__), names, seen)
+    if not is_ours(function.__code__.co_filename):
+        yield from _describe((function.__code__, *globals_of(function).values()), names, seen)

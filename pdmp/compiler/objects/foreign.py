@@ -1,0 +1,63 @@
+"""Vector functions that either engine can call: native ones, and black boxes written in Python."""
+
+import ctypes
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from pdmp.arrays import Floats, Integers
+
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
+_raised = threading.local()
+
+
+class CallbackError(Exception):
+    """Unwinds native code after a black box raised. `take_raised` has the real error."""
+
+
+def take_raised() -> BaseException:
+    """The error that a black box last raised on this thread."""
+    return vars(_raised).pop("error")
+
+
+@attrs.frozen(eq=False)
+class Function:
+    """A function `call(x, out)` on float64 vectors, with an address for native callers. Use `invoke`."""
+
+    call: Callable[[Floats, Floats], None]
+    address: int
+    context: int
+    failed: Integers
+    keep: Any = None
+
+    @classmethod
+    def wrap(cls, call: Any, inputs: int, outputs: int) -> "Function":
+        """Wrap a native instance, or any Python callable, which native code then calls back."""
+        failed = np.zeros(1, np.int64)
+        if hasattr(call, "address"):
+            return cls(call.__call__, call.address, call.context, failed)
+        x, out = np.empty(inputs), np.empty(outputs)
+        x_address, out_address = x.ctypes.data, out.ctypes.data
+
+        def callback(source: int, destination: int, _: int) -> None:
+            try:
+                ctypes.memmove(x_address, source, x.nbytes)
+                failed[0] = 0
+                call(x, out)
+                ctypes.memmove(destination, out_address, out.nbytes)
+            except BaseException as error:  # ctypes would print it and carry on
+                _raised.error = error
+                failed[0] = 1
+
+        pointer = _CALLBACK(callback)
+        address = ctypes.cast(pointer, ctypes.c_void_p).value or 0
+        # As a method it is opaque to the mirror, so one compiled loop serves every function.
+        return cls(call.__call__, address, 0, failed, pointer)
+
+
+def invoke(function: Function, x: Floats, out: Floats) -> None:
+    """Write `function` of `x` into `out`. Both must be contiguous and of the function's sizes."""
+    function.call(x, out)

@@ -1,0 +1,112 @@
+"""Plain Python functions, and the helpers that they call, as Numba functions."""
+
+import ast
+import inspect
+import textwrap
+import types
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from pdmp.compiler.objects.fingerprint import fingerprint, globals_of, is_followed, is_ours, names_in
+from pdmp.compiler.objects.foreign import CallbackError, invoke
+
+_jitted: dict[tuple[types.CodeType, str], Any] = {}
+
+
+def jitted(function: Any) -> Any:
+    """The Numba dispatcher of a function. The function and its module are left as they are."""
+    if not isinstance(function, types.FunctionType):
+        return function
+    if function is invoke:
+        function = _invoke
+    key = function.__code__, fingerprint(function)
+    if key not in _jitted:
+        ours = is_ours(function.__code__.co_filename)
+        clone, namespace = _clone(function)
+        _jitted[key] = numba.njit(
+            clone,
+            error_model="numpy",
+            no_cpython_wrapper=True,
+            no_cfunc_wrapper=True,
+            # A slip in a user's index must raise, not corrupt the path.
+            boundscheck=not ours,
+            # Sums may be vectorised. Nothing may assume that values are finite.
+            fastmath={"reassoc", "contract"} if ours else False,
+        )
+        names = names_in(clone.__code__)
+        for name, value in globals_of(clone).items():
+            namespace[name] = _compilable(value, names)
+        for cell in clone.__closure__ or ():
+            cell.cell_contents = _compilable(cell.cell_contents, names)
+    return _jitted[key]
+
+
+def _compilable(value: Any, names: set[str], depth: int = 0) -> Any:
+    if isinstance(value, types.FunctionType):
+        return jitted(value) if is_followed(value.__module__) else value
+    is_module = isinstance(value, types.ModuleType) and is_followed(value.__name__)
+    is_class = isinstance(value, type) and hasattr(value, "__pdmp_record__")
+    if (is_module or is_class) and depth < 3:
+        # Numba reads attributes of modules, so `helpers.f(x)` and `Parent.method(self)` go through one.
+        proxy = types.ModuleType(f"{value.__name__}_{id(value)}")
+        for name in names:
+            if not name.startswith("__") and hasattr(value, name):
+                setattr(proxy, name, _compilable(getattr(value, name), names, depth + 1))
+        return proxy
+    return value
+
+
+def _clone(function: types.FunctionType) -> tuple[types.FunctionType, dict[str, Any]]:
+    namespace, code = dict(function.__globals__), function.__code__
+    cells = dict(zip(code.co_freevars, (cell.cell_contents for cell in function.__closure__ or ())))
+    if "__class__" in cells and "super" in code.co_names:
+        code = _without_super(function, cells["__class__"], namespace)
+        namespace.update(cells)
+    closure = tuple(types.CellType(cells[name]) for name in code.co_freevars)
+    clone = types.FunctionType(code, namespace, function.__name__, function.__defaults__, closure)
+    clone.__qualname__ = function.__qualname__
+    return clone, namespace
+
+
+def _without_super(function: types.FunctionType, cls: Any, namespace: dict[str, Any]) -> types.CodeType:
+    """Rewrite `super().name(...)`, which Numba lacks, as a call of the parent's function."""
+    code = function.__code__
+    try:
+        tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
+    except (OSError, SyntaxError):
+        return code
+    for node in ast.walk(tree):
+        match node:
+            case ast.Call(func=ast.Attribute(value=ast.Call(func=ast.Name(id="super"), args=[]), attr=name)):
+                namespace[f"_super_{name}"] = getattr(super(cls, cls), name)
+                node.func = ast.Name(f"_super_{name}", ast.Load())
+                node.args.insert(0, ast.Name(code.co_varnames[0], ast.Load()))
+    ast.increment_lineno(ast.fix_missing_locations(tree), code.co_firstlineno - 1)
+    constants = compile(tree, code.co_filename, "exec").co_consts
+    return next(c for c in constants if isinstance(c, types.CodeType) and c.co_name == code.co_name)
+
+
+@intrinsic
+def _call_pointer(_: Any, address: Any, x: Any, out: Any, context: Any) -> Any:
+    if not (x.is_c_contig and out.is_c_contig and x.dtype == out.dtype == numba.float64):
+        return None
+
+    def generate(target: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = cgutils.voidptr_t
+        function = builder.inttoptr(values[0], ir.FunctionType(ir.VoidType(), [pointer] * 3).as_pointer())
+        arrays = [target.make_array(signature.args[i])(target, builder, values[i]).data for i in (1, 2)]
+        builder.call(
+            function, [*(builder.bitcast(a, pointer) for a in arrays), builder.inttoptr(values[3], pointer)]
+        )
+
+    return numba.void(address, x, out, context), generate
+
+
+def _invoke(function: Any, x: Any, out: Any) -> None:
+    _call_pointer(function.address, x, out, function.context)
+    if function.failed[0]:
+        raise CallbackError

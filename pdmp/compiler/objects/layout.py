@@ -1,0 +1,197 @@
+"""C structs that mirror a tree of Python objects."""
+
+import ctypes
+import hashlib
+import inspect
+import numbers
+import types
+from typing import Any
+
+import attrs
+import numpy as np
+
+from pdmp.compiler.objects.fingerprint import fingerprint
+from pdmp.errors import CompilationError
+
+SCALARS = ("bool", "int", "float")
+GENERATOR_MEMBERS = ("state_address", "state", "next_uint64", "next_uint32", "next_double", "bit_generator")
+
+
+@attrs.frozen
+class Field:
+    """One attribute of a mirrored object.
+
+    Attributes
+    ----------
+    kind
+        One of `SCALARS`; "array", "object" or "generator"; "constant" or "function", which are part of the
+        type and take no room; or "opaque", which compiled code may not touch.
+    word
+        Where it starts in the struct, in 8-byte words.
+    detail
+        (dtype, ndim, layout, writable) of an array, the `Layout` of an object, or the value itself.
+    """
+
+    kind: str
+    word: int
+    detail: Any = None
+
+
+@attrs.frozen(eq=False)
+class Layout:
+    """The struct of one object. Layouts with equal digests share their compiled code."""
+
+    cls: type
+    fields: dict[str, Field]
+    words: int
+    digest: str
+
+    @property
+    def frozen(self) -> bool:
+        return is_frozen(self.cls)
+
+
+def is_frozen(cls: type) -> bool:
+    """Whether instances of an attrs class or a dataclass refuse assignment."""
+    parameters = getattr(cls, "__dataclass_params__", None)
+    return "frozen" in getattr(cls.__setattr__, "__name__", "") or bool(parameters and parameters.frozen)
+
+
+def attributes(instance: Any) -> dict[str, Any]:
+    """An object's own attributes, whether it keeps them in slots, in a dict or as a named tuple."""
+    slots = [name for cls in reversed(type(instance).__mro__) for name in vars(cls).get("__slots__", ())]
+    names = [*getattr(instance, "_fields", ()), *slots, *getattr(instance, "__dict__", ())]
+    return {n: getattr(instance, n) for n in names if not n.startswith("__") and hasattr(instance, n)}
+
+
+def is_record(value: Any) -> bool:
+    """Whether a value is an object whose attributes are all there is to it."""
+    cls = type(value)
+    if attrs.has(cls) or hasattr(cls, "__dataclass_fields__") or hasattr(cls, "_fields"):
+        return True
+    return hasattr(cls, "__pdmp_record__") or cls is types.SimpleNamespace or _is_plain(cls)
+
+
+def _is_plain(cls: type) -> bool:
+    module = cls.__module__.partition(".")[0]
+    return cls.__bases__ == (object,) and module not in ("builtins", "torch", "numpy", "ctypes", "_thread")
+
+
+class Mirror:
+    """The structs of an object and of all that it refers to.
+
+    Arrays and generators are shared with Python. Scalars are copied by `push` and `pull`.
+    """
+
+    def __init__(self, root: Any) -> None:
+        self._structs: dict[int, tuple[Any, Layout, np.ndarray]] = {}
+        self._open: set[int] = set()
+        self._kept: list[Any] = []
+        self.layout = self._add(root)
+        self.address = self._address(root)
+        self._mutable = [entry for entry in self._structs.values() if not entry[1].frozen]
+
+    def push(self) -> None:
+        """Copy what Python may have changed into the structs."""
+        for instance, layout, words in self._mutable:
+            for name, field in layout.fields.items():
+                if field.kind in SCALARS or field.kind == "array":
+                    self._write(words, field, getattr(instance, name), name)
+
+    def pull(self) -> None:
+        """Copy the scalars that native code may have changed back to Python."""
+        for instance, layout, words in self._mutable:
+            if isinstance(instance, tuple):
+                continue
+            for name, field in layout.fields.items():
+                if field.kind == "float":
+                    setattr(instance, name, words.view(np.float64).item(field.word))
+                elif field.kind in SCALARS:
+                    word = words.item(field.word)
+                    setattr(instance, name, word if field.kind == "int" else bool(word))
+
+    def _address(self, instance: Any) -> int:
+        return int(self._structs[id(instance)][2].ctypes.data)
+
+    def _add(self, instance: Any) -> Layout:
+        if id(instance) in self._structs:
+            return self._structs[id(instance)][1]
+        self._open.add(id(instance))
+        cls, values = type(instance), attributes(instance)
+        floats = {
+            name
+            for base in cls.__mro__
+            for name, annotation in inspect.get_annotations(base).items()
+            if annotation in (float, "float")
+        }
+        fields, size, description = {}, 0, [fingerprint(cls)]
+        for name, value in values.items():
+            kind, words, detail, text = self._classify(value, name in floats)
+            fields[name] = Field(kind, size, detail)
+            size += words
+            description.append(f"{name} {kind} {text}")
+        layout = Layout(cls, fields, size, hashlib.sha256("\0".join(description).encode()).hexdigest()[:24])
+        struct = np.zeros(size + 1, np.int64)
+        self._structs[id(instance)] = instance, layout, struct
+        self._open.remove(id(instance))
+        for name, field in fields.items():
+            self._write(struct, field, values[name], name)
+        return layout
+
+    def _classify(self, value: Any, annotated_float: bool) -> tuple[str, int, Any, str]:
+        if isinstance(value, bool | np.bool_):
+            return "bool", 1, None, ""
+        if isinstance(value, numbers.Real):
+            return (
+                "int" if isinstance(value, numbers.Integral) and not annotated_float else "float",
+                1,
+                None,
+                "",
+            )
+        if value is None or isinstance(value, str):
+            return "constant", 0, value, repr(value)
+        if isinstance(value, np.random.Generator):
+            return "generator", len(GENERATOR_MEMBERS), None, ""
+        if isinstance(getattr(value, "py_func", value), types.FunctionType):
+            return "function", 0, value, fingerprint(value)
+        if (array := _as_array(value)) is not None:
+            return "array", 1 + 2 * array.ndim, _array_type(array), str(_array_type(array))
+        if is_record(value) and id(value) not in self._open:
+            layout = self._add(value)
+            return "object", 1, layout, layout.digest
+        return "opaque", 0, type(value).__name__, ""
+
+    def _write(self, words: np.ndarray, field: Field, value: Any, name: str) -> None:
+        at = field.word
+        if field.kind == "float":
+            words.view(np.float64)[at] = value
+        elif field.kind in SCALARS:
+            words[at] = value
+        elif field.kind == "object":
+            words[at] = self._address(value)
+        elif field.kind == "generator":
+            interface = value.bit_generator.ctypes
+            members = (getattr(interface, member) for member in GENERATOR_MEMBERS)
+            words[at : at + len(GENERATOR_MEMBERS)] = [ctypes.cast(m, ctypes.c_void_p).value for m in members]
+        elif field.kind == "array":
+            array = _as_array(value)
+            if array is None or _array_type(array) != field.detail:
+                raise CompilationError(f"The array '{name}' changed its type after it was compiled.")
+            if array is not value:
+                self._kept.append(array)
+            words[at : at + 1 + 2 * array.ndim] = array.ctypes.data, *array.shape, *array.strides
+
+
+def _as_array(value: Any) -> np.ndarray | None:
+    if isinstance(value, tuple) and not hasattr(value, "_fields") and value:
+        if not all(isinstance(item, numbers.Real) for item in value):
+            return None
+        value = np.array(value)
+        value.flags.writeable = False
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.dtype.isnative:
+        return value
+    return None
+
+
+def _array_type(array: np.ndarray) -> tuple[str, int, str, bool]:
+    return array.dtype.str, array.ndim, "C" if array.flags.c_contiguous else "A", array.flags.writeable

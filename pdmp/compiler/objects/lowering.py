@@ -1,0 +1,229 @@
+"""Teach Numba to read, assign and call the attributes of a mirrored object."""
+
+import inspect
+import os
+import re
+import types as python_types
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, errors, types
+from numba.core.imputils import lower_builtin, lower_getattr_generic, lower_setattr_generic
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import models, register_model
+from numba.np.arrayobj import populate_array
+from numba.np.numpy_support import from_dtype
+
+from pdmp.compiler.objects.fingerprint import is_ours
+from pdmp.compiler.objects.functions import jitted
+from pdmp.compiler.objects.layout import GENERATOR_MEMBERS, SCALARS, Field, Layout
+from pdmp.errors import CompilationError
+
+_WORD = ir.IntType(64)
+_SCALAR_TYPES = {"bool": types.boolean, "int": types.int64, "float": types.float64}
+_GENERATOR = types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
+# The newest layout of each digest: an older class with that digest may since have seen its globals change.
+_layouts: dict[str, Layout] = {}
+
+
+class ObjectType(types.Type):
+    """A pointer to the struct of an object."""
+
+    def __init__(self, layout: Layout) -> None:
+        _layouts[layout.digest] = layout
+        self.digest = layout.digest
+        super().__init__(f"{layout.cls.__name__}#{layout.digest[:12]}")
+
+    @property
+    def layout(self) -> Layout:
+        return _layouts[self.digest]
+
+
+class MethodType(types.Callable):
+    """A function reached through an object. At run time it is the object's pointer."""
+
+    def __init__(self, owner: ObjectType, attribute: str, function: Any, bound: bool) -> None:
+        self.owner, self.attribute, self.dispatcher, self.bound = owner, attribute, jitted(function), bound
+        super().__init__(f"{owner.name}.{attribute}")
+
+    def get_call_type(self, context: Any, args: Any, kws: Any) -> Any:
+        receiver = (self.owner,) if self.bound else ()
+        plain = [types.unliteral(a) for a in args], {name: types.unliteral(a) for name, a in kws.items()}
+        try:
+            signature = types.Dispatcher(self.dispatcher).get_call_type(
+                context, (*receiver, *plain[0]), plain[1]
+            )
+        except CompilationError:
+            raise
+        except Exception as error:
+            raise CompilationError(self._explain(error)) from error
+        parameters = list(signature.pysig.parameters.values())[len(receiver) :]
+        pysig = signature.pysig.replace(parameters=parameters)
+        return signature.replace(args=signature.args[len(receiver) :], recvr=self, pysig=pysig)
+
+    def get_call_signatures(self) -> Any:
+        return [], True
+
+    def get_impl_key(self, signature: Any) -> Any:
+        return MethodType
+
+    def _explain(self, error: Exception) -> str:
+        text = re.sub(r"\x1b\[[0-9;]*m|#[0-9a-f]{12}", "", str(error))
+        code = self.dispatcher.py_func.__code__
+        places = re.findall(r'File "([^"]+)", line (\d+)', text) + re.findall(r" at (\S+) \((\d+)\)", text)
+        theirs = [p for p in places if "numba" not in p[0].split("/") and not is_ours(_absolute(p[0]))]
+        file, line = theirs[0] if theirs else (code.co_filename, code.co_firstlineno)
+        reasons = [r.strip() for r in text.splitlines() if r.strip() and not r.startswith("Failed in")]
+        reason = " ".join(reasons[:2] if reasons and reasons[0].endswith(":") else reasons[:1])
+        name = f"{self.owner.layout.cls.__name__}.{self.attribute}"
+        return f"{name} cannot be compiled, at {_absolute(file)}:{line}: {reason or type(error).__name__}"
+
+
+def _absolute(file: str) -> str:
+    return file if file.startswith("<") else os.path.abspath(file)
+
+
+@register_model(ObjectType)
+@register_model(MethodType)
+class _PointerModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _WORD.as_pointer())
+
+
+def _field_type(owner: ObjectType, name: str, field: Field) -> Any:
+    match field.kind:
+        case "array":
+            dtype, ndim, layout, writable = field.detail
+            return types.Array(from_dtype(np.dtype(dtype)), ndim, layout, readonly=not writable)
+        case "object":
+            return ObjectType(field.detail)
+        case "generator":
+            return _GENERATOR
+        case "constant":
+            return types.none if field.detail is None else types.unicode_type
+        case "function":
+            return MethodType(owner, name, field.detail, bound=False)
+        case "opaque":
+            raise errors.TypingError(
+                f"'{name}' is a {field.detail}. Compiled code reads numbers, numpy arrays, functions, "
+                "and objects made of these."
+            )
+    return _SCALAR_TYPES[field.kind]
+
+
+def _class_member(owner: ObjectType, name: str) -> Any:
+    return inspect.getattr_static(owner.layout.cls, name, None)
+
+
+@infer_getattr
+class _Attributes(AttributeTemplate):
+    key = ObjectType
+
+    def generic_resolve(self, owner: ObjectType, name: str) -> Any:
+        if name in owner.layout.fields:
+            return _field_type(owner, name, owner.layout.fields[name])
+        member = _class_member(owner, name)
+        if isinstance(member, python_types.FunctionType):
+            return MethodType(owner, name, member, bound=True)
+        if isinstance(member, staticmethod):
+            return MethodType(owner, name, member.__func__, bound=False)
+        if isinstance(member, property):
+            return MethodType(owner, name, member.fget, True).get_call_type(self.context, (), {}).return_type
+        if isinstance(member, bool | int | float | str | tuple | np.ndarray):
+            return self.context.resolve_value_type(member)
+        return None
+
+
+def _call(context: Any, builder: Any, method: MethodType, argument_types: Any, values: Any) -> Any:
+    if method.bound:
+        argument_types = (method.owner, *argument_types)
+    else:
+        values = values[1:]
+    compiled = method.dispatcher.overloads[tuple(argument_types)]
+    context.add_linking_libs([compiled.library])
+    return context.call_internal(builder, compiled.fndesc, compiled.signature, values)
+
+
+@lower_builtin(MethodType, MethodType, types.VarArg(types.Any))
+def _lower_call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return _call(context, builder, signature.args[0], signature.args[1:], values)
+
+
+def _load(builder: Any, struct: Any, word: int, as_type: Any = _WORD, fixed: bool = True) -> Any:
+    value = builder.load(builder.bitcast(builder.gep(struct, [_WORD(word)]), as_type.as_pointer()))
+    if fixed:
+        # Without this promise LLVM reloads each array's address after every store, and cannot vectorise.
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return value
+
+
+@lower_getattr_generic(ObjectType)
+def _lower_getattr(context: Any, builder: Any, owner: ObjectType, struct: Any, name: str) -> Any:
+    field = owner.layout.fields.get(name)
+    if field is None:
+        member = _class_member(owner, name)
+        if isinstance(member, property):
+            return _call(context, builder, MethodType(owner, name, member.fget, True), (), [struct])
+        if isinstance(member, python_types.FunctionType | staticmethod):
+            return struct
+        return context.get_constant_generic(
+            builder, context.typing_context.resolve_value_type(member), member
+        )
+    numba_type = _field_type(owner, name, field)
+    match field.kind:
+        case "function":
+            return struct
+        case "constant":
+            return context.get_constant_generic(builder, numba_type, field.detail)
+        case "object":
+            return _load(builder, struct, field.word, _WORD.as_pointer())
+        case "array":
+            return _array(context, builder, numba_type, struct, field.word)
+        case "generator":
+            return _generator(context, builder, struct, field.word)
+    value = _load(
+        builder, struct, field.word, ir.DoubleType() if field.kind == "float" else _WORD, owner.layout.frozen
+    )
+    return builder.trunc(value, ir.IntType(1)) if field.kind == "bool" else value
+
+
+def _array(context: Any, builder: Any, numba_type: Any, struct: Any, word: int) -> Any:
+    array, element = context.make_array(numba_type)(context, builder), context.get_data_type(numba_type.dtype)
+    sizes = [_load(builder, struct, word + 1 + i) for i in range(2 * numba_type.ndim)]
+    data = _load(builder, struct, word, element.as_pointer())
+    # Python owns the memory, so there is no reference to count.
+    populate_array(
+        array, data, sizes[: numba_type.ndim], sizes[numba_type.ndim :], context.get_abi_sizeof(element), None
+    )
+    return array._getvalue()
+
+
+def _generator(context: Any, builder: Any, struct: Any, word: int) -> Any:
+    bits = cgutils.create_struct_proxy(types.NumPyRandomBitGeneratorType("bit_generator"))(context, builder)
+    for offset, member in enumerate(GENERATOR_MEMBERS):
+        setattr(
+            bits,
+            f"fnptr_{member}" if member.startswith("next") else member,
+            _load(builder, struct, word + offset),
+        )
+    generator = cgutils.create_struct_proxy(_GENERATOR)(context, builder)
+    generator.bit_generator = bits._getvalue()
+    return generator._getvalue()
+
+
+@lower_setattr_generic(ObjectType)
+def _lower_setattr(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
+    (owner, given), (struct, value) = signature.args, values
+    field = owner.layout.fields.get(name)
+    if field is None or owner.layout.frozen:
+        raise errors.TypingError(f"'{name}' is frozen. Keep what changes in the object that `init` returns.")
+    if field.kind not in SCALARS:
+        raise errors.TypingError(f"'{name}' cannot be rebound. Write into it, as in `{name}[:] = values`.")
+    if field.kind != "float" and not isinstance(types.unliteral(given), types.Integer | types.Boolean):
+        raise errors.TypingError(
+            f"'{name}' began as an integer, and would lose this value. Start it as a float."
+        )
+    value = context.cast(builder, value, given, _SCALAR_TYPES[field.kind])
+    value = builder.zext(value, _WORD) if field.kind == "bool" else value
+    builder.store(value, builder.bitcast(builder.gep(struct, [_WORD(field.word)]), value.type.as_pointer()))

@@ -1,0 +1,48 @@
+"""Motion on ellipses."""
+
+import math
+from typing import TYPE_CHECKING
+
+import attrs
+
+from pdmp.arrays import Floats
+from pdmp.dynamics.base import Dynamics
+from pdmp.errors import CompositionError
+from pdmp.state import State
+from pdmp.vectors import combine, dot
+
+if TYPE_CHECKING:
+    from pdmp.simulator import PDMPSimulator
+
+
+@attrs.frozen
+class EllipticDynamics(Dynamics):
+    """The Hamiltonian flow of a standard normal reference, as in the Boomerang.
+
+    Warm-up changes coordinates so that the reference is the Gaussian nearest to the target.
+    """
+
+    def flow(self, state: State, duration: float, out: State) -> None:
+        cos, sin = math.cos(duration), math.sin(duration)
+        combine(cos, state.position, sin, state.velocity, out.position)
+        combine(-sin, state.position, cos, state.velocity, out.velocity)
+
+    def residual(self, position: Floats, potential: float, gradient: Floats) -> float:
+        combine(1.0, gradient, -1.0, position, gradient)
+        return potential - 0.5 * dot(position, position)
+
+    def reach(self, state: State) -> float:
+        # Rates have period pi or less, so the ends of a longer window say nothing of its middle.
+        return 1.0
+
+    def check(self, simulator: "PDMPSimulator") -> None:
+        if not simulator.kernel.velocities().gaussian:
+            raise CompositionError(
+                "EllipticDynamics trades position for velocity, so it needs a kernel with Gaussian "
+                f"velocities, and {simulator.kernel!r} has {simulator.kernel.velocities()!r}."
+            )
+        if not simulator.rate.kinds() - {simulator.rate.kind()}:
+            raise CompositionError(
+                "Without refreshment, EllipticDynamics can stay on one ellipse for ever. Wrap the rate in "
+                "RefreshRate and the kernel in Refresh."
+            )

@@ -1,0 +1,1 @@
+"""The event loop, and the Python that drives it in chunks."""

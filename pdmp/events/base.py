@@ -1,0 +1,62 @@
+"""What happens at an event."""
+
+import abc
+from typing import Any
+
+import attrs
+from numpy.random import Generator
+
+from pdmp.component import Component, Coordinates
+from pdmp.errors import CompositionError
+from pdmp.events.velocities import SignVelocities, Velocities
+from pdmp.state import Event, State
+
+
+class EventKernel(Component):
+    """The jump of the state at an event."""
+
+    __slots__ = ()
+
+    @abc.abstractmethod
+    def jump(self, state: State, event: Event, rng: Generator) -> None:
+        """Change `state` in place. With the rate, the jump must balance: see `SwitchingRate.signed`."""
+
+    def velocities(self) -> Velocities:
+        """The law of the velocity in equilibrium, from which runs start. The default is the Zig-Zag's."""
+        return SignVelocities()
+
+    def kinds(self) -> set[int] | None:
+        """The kinds of event that `jump` handles, or None to leave that unchecked."""
+        return None
+
+
+def _is_kernel(instance: Any, attribute: Any, value: Any) -> None:
+    if not isinstance(value, EventKernel):
+        raise CompositionError(f"{type(instance).__name__} wraps an EventKernel; got {value!r}.")
+
+
+@attrs.frozen
+class WrappedKernel(EventKernel):
+    """A kernel that behaves as `inner` does. Subclass it to add a kind of event to any kernel."""
+
+    inner: EventKernel = attrs.field(validator=_is_kernel)
+
+    def jump(self, state: State, event: Event, rng: Generator) -> None:
+        self.inner.jump(state, event, rng)
+
+    def velocities(self) -> Velocities:
+        return self.inner.velocities()
+
+    def kinds(self) -> set[int] | None:
+        inner = self.inner.kinds()
+        return None if inner is None else inner | self.added_kinds()
+
+    def added_kinds(self) -> set[int]:
+        """The kinds of event that this kernel handles itself."""
+        return set()
+
+    def check(self, simulator: Any) -> None:
+        self.inner.check(simulator)
+
+    def coordinates(self) -> Coordinates:
+        return self.inner.coordinates()

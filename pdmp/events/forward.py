@@ -1,0 +1,57 @@
+"""The Forward Event-Chain's kernel."""
+
+import math
+
+import attrs
+from numpy.random import Generator
+
+from pdmp.arrays import Floats
+from pdmp.checks import fraction
+from pdmp.events.base import EventKernel
+from pdmp.events.velocities import SphereVelocities, Velocities
+from pdmp.state import BOUNCE, Event, State
+from pdmp.vectors import combine, dot
+
+
+@attrs.frozen
+class Forward(EventKernel):
+    """Draw a new downhill speed, and keep the direction along the level set.
+
+    The kernel of Michel, Durmus and Sénécal (2020).
+
+    Parameters
+    ----------
+    switch_probability
+        How often the direction along the level set is turned a little, by their orthogonal switch.
+    """
+
+    switch_probability: float = attrs.field(default=0.5, validator=fraction)
+
+    def jump(self, state: State, event: Event, rng: Generator) -> None:
+        v, g = state.velocity, event.gradient
+        d, squared = len(v), dot(g, g)
+        combine(1.0, v, -dot(v, g) / squared, g, v)
+        if d > 2 and rng.random() < self.switch_probability:
+            _switch(v, g, event.scratch, rng)
+        tangent = dot(v, v)
+        # The law on the sphere, weighted by the downhill speed, gives sin^2 = u^(2 / (d - 1)).
+        sin_squared = rng.random() ** (2.0 / (d - 1)) if d > 1 and tangent > 1e-20 else 0.0
+        along = math.sqrt(d * sin_squared / tangent) if sin_squared > 0.0 else 0.0
+        combine(along, v, -math.sqrt(d * (1.0 - sin_squared) / squared), g, v)
+
+    def velocities(self) -> Velocities:
+        return SphereVelocities()
+
+    def kinds(self) -> set[int]:
+        return {BOUNCE}
+
+
+def _switch(v: Floats, g: Floats, w: Floats, rng: Generator) -> None:
+    """Swap the components of `v` along two random directions at right angles to `g`.
+
+    That is a reflection in one such direction, which is drawn into `w`.
+    """
+    for i in range(len(w)):
+        w[i] = rng.standard_normal()
+    combine(1.0, w, -dot(w, g) / dot(g, g), g, w)
+    combine(1.0, v, -2.0 * dot(v, w) / dot(w, w), w, v)

@@ -1,0 +1,41 @@
+"""The Bouncy Particle's kernel."""
+
+from typing import Any
+
+import attrs
+from numpy.random import Generator
+
+from pdmp.errors import CompositionError
+from pdmp.events.base import EventKernel
+from pdmp.events.velocities import GaussianVelocities, Velocities
+from pdmp.state import BOUNCE, Event, State
+from pdmp.vectors import combine, dot
+
+
+@attrs.frozen
+class Reflect(EventKernel):
+    """Reflect the velocity off the level set of the potential.
+
+    Parameters
+    ----------
+    law
+        The velocities, which rotations must preserve.
+    """
+
+    law: Velocities = attrs.field(factory=GaussianVelocities)
+
+    def jump(self, state: State, event: Event, rng: Generator) -> None:
+        v, g = state.velocity, event.gradient
+        combine(1.0, v, -2.0 * dot(v, g) / dot(g, g), g, v)
+
+    def velocities(self) -> Velocities:
+        return self.law
+
+    def kinds(self) -> set[int]:
+        return {BOUNCE}
+
+    def check(self, simulator: Any) -> None:
+        if not self.law.isotropic:
+            raise CompositionError(
+                f"A reflection turns the velocity to any direction, so it leaves {self.law!r}."
+            )

@@ -1,0 +1,52 @@
+"""Refreshment of the velocity."""
+
+import math
+from typing import Any
+
+import attrs
+from numpy.random import Generator
+
+from pdmp.checks import fraction
+from pdmp.errors import CompositionError
+from pdmp.events.base import WrappedKernel
+from pdmp.events.velocities import Velocities
+from pdmp.state import REFRESH, STICK, Event, State
+
+
+@attrs.frozen
+class Refresh(WrappedKernel):
+    """At a `REFRESH` event, draw a new velocity from the law of `inner`, which handles the other events.
+
+    Parameters
+    ----------
+    persistence
+        The correlation of the new velocity with the old. Above zero, the law must be Gaussian.
+    """
+
+    persistence: float = attrs.field(default=0.0, validator=fraction)
+    _law: Velocities = attrs.field(init=False, repr=False, eq=False)
+
+    def __attrs_post_init__(self) -> None:
+        object.__setattr__(self, "_law", self.inner.velocities())
+
+    def jump(self, state: State, event: Event, rng: Generator) -> None:
+        if event.kind != REFRESH:
+            self.inner.jump(state, event, rng)
+        elif self.persistence == 0.0:
+            self._law.draw(rng, state.velocity)
+        else:
+            noise = math.sqrt(1.0 - self.persistence**2)
+            for i in range(len(state.velocity)):
+                state.velocity[i] = self.persistence * state.velocity[i] + noise * rng.standard_normal()
+
+    def added_kinds(self) -> set[int]:
+        return {REFRESH}
+
+    def check(self, simulator: Any) -> None:
+        self.inner.check(simulator)
+        if self.persistence and not self._law.gaussian:
+            raise CompositionError(f"Partial refreshment adds Gaussian noise, which leaves {self._law!r}.")
+        if STICK in simulator.rate.kinds():
+            raise CompositionError(
+                "Refreshment would free stuck coordinates. Use ExcessRate for extra flips."
+            )

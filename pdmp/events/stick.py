@@ -1,0 +1,36 @@
+"""Sticking at zero, and leaving it."""
+
+import math
+from typing import Any
+
+import attrs
+from numpy.random import Generator
+
+from pdmp.errors import CompositionError
+from pdmp.events.base import WrappedKernel
+from pdmp.events.velocities import SignVelocities
+from pdmp.state import STICK, UNSTICK, Event, State
+
+
+@attrs.frozen
+class Stick(WrappedKernel):
+    """Stop a coordinate at zero, and later let it go on the way it was going; `inner` does the rest."""
+
+    def jump(self, state: State, event: Event, rng: Generator) -> None:
+        i = event.coordinate
+        if event.kind == STICK:
+            state.position[i] = 0.0
+            # The sign of the zero remembers the direction, so the flow and the rates need no flag.
+            state.velocity[i] = math.copysign(0.0, state.velocity[i])
+        elif event.kind == UNSTICK:
+            state.velocity[i] = math.copysign(1.0, state.velocity[i])
+        else:
+            self.inner.jump(state, event, rng)
+
+    def added_kinds(self) -> set[int]:
+        return {STICK, UNSTICK}
+
+    def check(self, simulator: Any) -> None:
+        self.inner.check(simulator)
+        if self.velocities() != SignVelocities():
+            raise CompositionError(f"Stick restores unit speed, which leaves {self.velocities()!r}.")

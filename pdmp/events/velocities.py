@@ -1,0 +1,89 @@
+"""The laws that velocities follow in equilibrium."""
+
+import abc
+import math
+from typing import ClassVar
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from pdmp.arrays import Floats
+from pdmp.vectors import combine, dot
+
+
+class Velocities(abc.ABC):
+    """A law of velocities.
+
+    Attributes
+    ----------
+    gaussian
+        True for the standard normal law.
+    isotropic
+        True if rotations preserve the law.
+    """
+
+    __slots__ = ()
+    __pdmp_record__ = True
+    gaussian: ClassVar[bool] = False
+    isotropic: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def draw(self, rng: Generator, out: Floats) -> None:
+        """Write a draw into `out`."""
+
+    def objection(self, velocity: Floats) -> str | None:
+        """Why a run cannot start with this velocity, or None if it can."""
+        return None if velocity.any() else "it must not be zero"
+
+
+@attrs.frozen
+class SignVelocities(Velocities):
+    """Each coordinate is -1 or +1."""
+
+    def draw(self, rng: Generator, out: Floats) -> None:
+        for i in range(len(out)):
+            out[i] = 1.0 if rng.random() < 0.5 else -1.0
+
+    def objection(self, velocity: Floats) -> str | None:
+        return None if np.all(np.abs(velocity) == 1.0) else "each entry must be -1 or +1"
+
+
+@attrs.frozen
+class GaussianVelocities(Velocities):
+    """Standard normal."""
+
+    gaussian = True
+    isotropic = True
+
+    def draw(self, rng: Generator, out: Floats) -> None:
+        for i in range(len(out)):
+            out[i] = rng.standard_normal()
+
+
+@attrs.frozen
+class SphereVelocities(Velocities):
+    """Uniform on the sphere of radius sqrt(d), so that each coordinate moves at about unit speed."""
+
+    isotropic = True
+
+    def draw(self, rng: Generator, out: Floats) -> None:
+        for i in range(len(out)):
+            out[i] = rng.standard_normal()
+        combine(math.sqrt(len(out) / dot(out, out)), out, 0.0, out, out)
+
+    def objection(self, velocity: Floats) -> str | None:
+        return None if math.isclose(velocity @ velocity, len(velocity)) else "its squared length must be d"
+
+
+@attrs.frozen
+class AxisVelocities(Velocities):
+    """Uniform on the 2d unit vectors along the axes."""
+
+    def draw(self, rng: Generator, out: Floats) -> None:
+        out[:] = 0.0
+        out[int(rng.random() * len(out))] = 1.0 if rng.random() < 0.5 else -1.0
+
+    def objection(self, velocity: Floats) -> str | None:
+        along_axis = np.count_nonzero(velocity) == 1 and np.abs(velocity).max() == 1.0
+        return None if along_axis else "one entry must be -1 or +1, and the others zero"

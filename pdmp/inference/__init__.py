@@ -1,0 +1,1 @@
+"""`sample`: warm-up, chains, results and checkpoints."""

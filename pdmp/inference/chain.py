@@ -1,0 +1,217 @@
+"""One chain, from its start through warm-up to its draws, as stages that can be paused and saved."""
+
+import math
+import time
+from typing import Any
+
+import attrs
+import numpy as np
+
+from pdmp.arrays import Floats
+from pdmp.engine.failures import WallError
+from pdmp.engine.recording import Grid
+from pdmp.engine.run import Pause, Run, never
+from pdmp.engine.snapshot import capture, restore
+from pdmp.inference.retention import Retention, evenly
+from pdmp.inference.warmup import Schedule, disperse
+from pdmp.samplers.base import Sampler, Setup
+from pdmp.state import State
+from pdmp.stats import Stats
+from pdmp.stop import Stop
+from pdmp.targets.oracle import Oracle
+from pdmp.targets.preconditioner import Preconditioner
+
+# A chain explores in windows; lets its bound calibrate; settles with the final sampler; and then samples.
+NEW, EXPLORING, CALIBRATING, SETTLING, SAMPLING = "new", "exploring", "calibrating", "settling", "sampling"
+_GRADIENTS_PER_EVENT = 100  # a stage of warm-up ends at this cost, even if it is short of events
+_MOST_WALLS = 20
+
+
+@attrs.frozen(eq=False)
+class Job:
+    """What the chains of a run share."""
+
+    oracle: Oracle
+    setup: Setup
+    seed: int
+    retention: Retention
+    keep_skeleton: bool
+
+
+class Chain:
+    """A chain's path depends on the job and its index alone: not on where, or in what slices, it runs."""
+
+    def __init__(self, job: Job, index: int) -> None:
+        self.job, self.index = job, index
+        self.rng = np.random.default_rng(np.random.SeedSequence(job.seed, spawn_key=(index,)))
+        self.stage, self.schedule = NEW, Schedule()
+        self.tuned: dict[str, Any] = {}
+        self.earlier_stats = Stats()  # of the stages that have ended
+        self._run: Run | None = None
+        self._dimension = job.oracle.model.dimension
+        self._allowed = job.setup.sampler.coordinates()
+
+    @property
+    def run(self) -> Run:
+        assert self._run is not None
+        return self._run
+
+    @property
+    def sampler(self) -> Sampler:
+        """The configuration that the current stage runs."""
+        return self._sampler_at(self.stage)
+
+    @property
+    def stats(self) -> Stats:
+        return self.run.stats if self.stage == SAMPLING else Stats()
+
+    @property
+    def warmup_stats(self) -> Stats:
+        return self.earlier_stats + (Stats() if self.stage in (NEW, SAMPLING) else self.run.stats)
+
+    def kept(self, until: float | None = None) -> Floats:
+        """The draws so far, in the process's coordinates."""
+        if self.stage != SAMPLING:
+            return np.zeros((0, self._dimension))
+        grid = self.run.process.grid
+        return grid.kept()[: max(1, int(until / grid.spacing))] if until else grid.kept()
+
+    def draws(self, count: int, until: float | None = None) -> Floats:
+        """`count` of the draws so far, on the unconstrained scale."""
+        return self.run.process.ray.preconditioner.to_target(evenly(self.kept(until), count))
+
+    def advance(
+        self, stop: Stop, sweeps: float | None, pause: Pause = never, cancelled: Pause = never
+    ) -> bool:
+        """Go on until sampling reaches `stop` or has made `sweeps`, and return True; or until `pause()`.
+
+        Work that cannot be paused is undone if `cancelled()`.
+        """
+        while self.stage != SAMPLING:
+            if not self._warm_up(pause, cancelled) or pause():
+                return False
+        if sweeps is not None:
+            events = math.ceil(sweeps * self.sampler.sweep(self._dimension))
+            stop = attrs.evolve(stop, events=min(events, stop.events or events))
+        return self.run.advance(stop, pause)
+
+    def to_record(self) -> dict[str, Any]:
+        """All that `restore` needs, as plain data."""
+        record = {"stage": self.stage, "rng": self.rng.bit_generator.state}
+        if self.stage == NEW:
+            return record
+        return record | {
+            "schedule": attrs.asdict(self.schedule),
+            "tuned": dict(self.tuned),
+            "earlier_stats": attrs.asdict(self.earlier_stats),
+            "preconditioner": attrs.asdict(self.run.process.ray.preconditioner),
+            "progress": capture(self.run.progress),
+        }
+
+    def restore(self, record: dict[str, Any]) -> None:
+        if (stage := record["stage"]) != NEW:
+            self.schedule, self.tuned = Schedule(**record["schedule"]), dict(record["tuned"])
+            self.earlier_stats = Stats(**record["earlier_stats"])
+            blank = State(np.zeros(self._dimension), np.zeros(self._dimension))
+            run = self._new_run(stage, Preconditioner(**record["preconditioner"]), blank)
+            restore(run.progress, record["progress"])
+            self._run, self.stage = run, stage
+        self.rng.bit_generator.state = record["rng"]
+
+    def _warm_up(self, pause: Pause, cancelled: Pause) -> bool:
+        """Finish the current stage and begin the next, or return False at a pause."""
+        if self.stage == NEW:
+            self._start()
+        elif self.stage == CALIBRATING:
+            before = self.to_record()
+            try:
+                self.run.calibrate(cancelled)
+            except KeyboardInterrupt:
+                self.restore(before)
+                if cancelled():
+                    return False
+                raise
+            self._begin(SETTLING if self.schedule.done else EXPLORING)
+        elif self.stage == EXPLORING:
+            if not self._explore(pause):
+                return False
+            self._review()
+        else:
+            if not self.run.advance(self._budget(200 + 50 * self.sampler.sweep(self._dimension)), pause):
+                return False
+            self._begin(SAMPLING)
+        return True
+
+    def _start(self) -> None:
+        setup, oracle = self.job.setup, self.job.oracle
+        if setup.bulk is None:
+            x, spent = disperse(oracle.exact(), oracle.model.start, self.rng)
+            self.earlier_stats = Stats(gradient_evaluations=spent, row_gradients=spent * oracle.model.rows)
+        else:
+            x = setup.bulk.to_target(self.rng.uniform(-2.0, 2.0, self._dimension))
+        fixed = self._allowed == "fixed"
+        self.schedule.done = fixed and setup.bulk is not None
+        coordinates = setup.preconditioner or Preconditioner.identity(self._dimension)
+        self._begin_afresh(CALIBRATING if fixed else EXPLORING, coordinates, x)
+
+    def _explore(self, pause: Pause) -> bool:
+        budget = self._budget(self.schedule.sweeps * self.sampler.sweep(self._dimension))
+        while True:
+            try:
+                return self.run.advance(budget, pause)
+            except WallError:
+                # On the way in from the tails, a wall may be mere overflow. A real one is met again later.
+                self.schedule.walls += 1
+                if self.schedule.calm >= 2 or self.schedule.walls > _MOST_WALLS:
+                    raise
+                self.run.place(State(self.run.state.position, -self.run.state.velocity))
+
+    def _review(self) -> None:
+        start, run = time.perf_counter(), self.run
+        learned, findings = self.schedule.review(run, self._allowed)
+        run.progress.seconds += time.perf_counter() - start
+        if self.schedule.done:
+            self.tuned = self.job.setup.sampler.tune(findings)
+        if self._allowed == "fixed":
+            self._begin(SETTLING if self.schedule.done else EXPLORING)
+            return
+        x = run.process.ray.preconditioner.to_target(run.state.position)
+        self._begin_afresh(CALIBRATING if self.schedule.done else EXPLORING, learned, x)
+
+    def _begin(self, stage: str) -> None:
+        """Begin a stage in the same coordinates, keeping the velocity and what the bound has learned."""
+        last = self.run
+        time_per_event = last.process.time / max(last.process.events, 1)
+        run = self._new_run(stage, last.process.ray.preconditioner, last.state, time_per_event or 1.0)
+        run.adopt(last)
+        self._enter(stage, run)
+
+    def _begin_afresh(self, stage: str, coordinates: Preconditioner, x: Floats) -> None:
+        """Begin a stage in new coordinates, at the target's point `x`."""
+        state = self._sampler_at(stage).build().start(coordinates.from_target(x), self.rng)
+        self._enter(stage, self._new_run(stage, coordinates, state))
+
+    def _enter(self, stage: str, run: Run) -> None:
+        self.earlier_stats, self._run, self.stage = self.warmup_stats, run, stage
+
+    def _sampler_at(self, stage: str) -> Sampler:
+        sampler: Any = self.job.setup.sampler
+        if stage == EXPLORING and self._allowed != "fixed":
+            return sampler.explorer(self._dimension)
+        return attrs.evolve(sampler, **self.tuned) if self.tuned else sampler
+
+    def _new_run(
+        self, stage: str, coordinates: Preconditioner, state: State, time_per_event: float = 1.0
+    ) -> Run:
+        job = self.job
+        options: dict[str, Any] = {}
+        if stage == EXPLORING:
+            options = {"grid": Grid.empty(self._dimension, self.schedule.draws(self._dimension), 2.0**-200)}
+        elif stage == SAMPLING:
+            grid = job.retention.grid(time_per_event)
+            options = {"grid": grid, "make_room": job.retention.make_room, "keep_events": job.keep_skeleton}
+        return Run(self._sampler_at(stage).build(), job.oracle, coordinates, state, self.rng, **options)
+
+    @staticmethod
+    def _budget(events: float) -> Stop:
+        return Stop(events=math.ceil(events), gradients=math.ceil(2000 + _GRADIENTS_PER_EVENT * events))

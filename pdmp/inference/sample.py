@@ -1,0 +1,92 @@
+"""The practitioner's one call."""
+
+import os
+from concurrent.futures import Executor
+from typing import Any
+
+from pdmp.checks import require_count, resolve_seed
+from pdmp.errors import InputError
+from pdmp.inference.checkpoint import Checkpoint
+from pdmp.inference.result import Result
+from pdmp.inference.request import Request
+from pdmp.inference.rounds import Rounds
+from pdmp.inference.threads import single_threaded
+from pdmp.samplers.base import Sampler, as_sampler
+from pdmp.samplers.default import DefaultSampler
+from pdmp.simulator import PDMPSimulator
+from pdmp.stop import Stop, require_stop
+from pdmp.targets.target import as_target
+
+
+def sample(
+    target: Any,
+    x0: Any = None,
+    *,
+    sampler: Sampler | PDMPSimulator | None = None,
+    stop: Stop | None = None,
+    chains: int = 4,
+    draws: int | None = None,
+    seed: int | None = None,
+    engine: str = "auto",
+    progress: bool | None = None,
+    keep_skeleton: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+) -> Result:
+    """Draw from a target: warm up, run chains until they have enough effective samples, and check them.
+
+    Parameters
+    ----------
+    target
+        A `Target`, or a torch function that gives the potential U(x) = -log density + constant.
+    x0
+        A vector, or a dict of named parameters, on the constrained scale. Chains start at random near it.
+    sampler
+        A configuration or a `PDMPSimulator`. By default warm-up chooses one, which `result.sampler` names.
+    stop
+        When to end. By default, once every bulk and tail ESS reaches 1,000 and every R-hat is below 1.01.
+        A rule with only an ESS is capped at 10 million gradients a chain for each 1,000 of it (300,000 on
+        the python engine), and warns if the cap comes first.
+    chains
+        How many. They run on threads, and the draws do not depend on the number of cores.
+    draws
+        How many each chain returns. By default, enough to keep most of the ESS, up to 64 MB a chain.
+    seed
+        Fixes the result. The result records the one that was used.
+    engine
+        "compiled", "python", or "auto", which compiles what it can and warns if it cannot.
+    progress
+        Whether to show a progress bar. By default, in terminals and notebooks.
+    keep_skeleton
+        Whether to keep each chain's path in `result.skeletons`. Memory then grows with the events.
+    checkpoint
+        A file in which the run saves itself. The same call resumes it, and one with a larger `stop` extends it.
+    executor
+        Runs the chains elsewhere: a process pool, or Dask's `client.get_executor()`. The draws are the same.
+
+    Returns
+    -------
+    Result
+        After Ctrl-C, the draws so far, with `complete` False. An error in mid-run carries them as its `result`.
+    """
+    require_count("chains", chains, 1)
+    if draws is not None:
+        require_count("draws", draws, 1)
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise InputError(f"executor= takes a concurrent.futures.Executor; got {executor!r}.")
+    file = None if checkpoint is None else Checkpoint(checkpoint)
+    if seed is None and file and file.saved:
+        seed = file.saved["identity"]["seed"]
+    request = Request(
+        target=as_target(target),
+        x0=x0,
+        sampler=DefaultSampler() if sampler is None else as_sampler(sampler),
+        stop=None if stop is None else require_stop(stop),
+        chains=int(chains),
+        draws=draws and int(draws),
+        seed=resolve_seed(seed),
+        engine=engine,
+        keep_skeleton=bool(keep_skeleton),
+    )
+    with single_threaded():
+        return Rounds(request, file, executor, progress).run()

@@ -1,0 +1,22 @@
+"""The Bouncy Particle's rate."""
+
+import attrs
+
+from pdmp.arrays import Floats
+from pdmp.rates.base import SwitchingRate
+from pdmp.state import BOUNCE, State
+from pdmp.vectors import dot
+
+
+@attrs.frozen
+class BounceRate(SwitchingRate):
+    """One clock, at rate max(0, v . grad U)."""
+
+    def signed(self, state: State, gradient: Floats, out: Floats) -> None:
+        out[0] = dot(state.velocity, gradient)
+
+    def size(self, dimension: int) -> int:
+        return 1
+
+    def kind(self) -> int:
+        return BOUNCE

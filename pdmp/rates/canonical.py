@@ -1,0 +1,16 @@
+"""The Zig-Zag's rate."""
+
+import attrs
+
+from pdmp.arrays import Floats
+from pdmp.rates.base import SwitchingRate
+from pdmp.state import State
+
+
+@attrs.frozen
+class CanonicalRate(SwitchingRate):
+    """One clock for each coordinate, at rate max(0, v_i dU/dx_i)."""
+
+    def signed(self, state: State, gradient: Floats, out: Floats) -> None:
+        for i in range(len(gradient)):
+            out[i] = state.velocity[i] * gradient[i]

@@ -1,0 +1,27 @@
+"""A clock for refreshment."""
+
+from typing import Any
+
+import attrs
+from numpy.random import Generator
+
+from pdmp.checks import positive
+from pdmp.rates.base import WrappedRate
+from pdmp.state import REFRESH, Event, State
+
+
+@attrs.frozen
+class RefreshRate(WrappedRate):
+    """Add to `inner` a Poisson clock of `REFRESH` events, at the constant rate `refresh_rate`."""
+
+    refresh_rate: float = attrs.field(validator=positive)
+
+    def kinds(self) -> set[int]:
+        return self.inner.kinds() | {REFRESH}
+
+    def clock(self, memory: Any, state: State, rng: Generator, event: Event) -> float:
+        other = self.inner.clock(memory, state, rng, event)
+        wait = rng.standard_exponential() / self.refresh_rate
+        if wait < other:
+            event.kind = REFRESH
+        return min(wait, other)

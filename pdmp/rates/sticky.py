@@ -1,0 +1,117 @@
+"""Clocks that make coordinates stick at zero."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from pdmp.arrays import Floats
+from pdmp.component import Coordinates
+from pdmp.errors import CompositionError, InputError
+from pdmp.rates.base import WrappedRate
+from pdmp.state import FLIP, STICK, UNSTICK, Event, State
+from pdmp.targets.model import Model
+from pdmp.targets.oracle import Oracle
+from pdmp.targets.preconditioner import Preconditioner
+
+if TYPE_CHECKING:
+    from pdmp.simulator import PDMPSimulator
+
+
+def as_kappa(kappa: Any) -> Any:
+    """Validate kappa, and turn arrays into tuples so that configurations compare by value."""
+    if isinstance(kappa, Mapping):
+        return {name: as_kappa(value) for name, value in kappa.items()}
+    try:
+        values = np.asarray(kappa, dtype=np.float64)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if not np.all(values > 0):
+        raise InputError(f"kappa must be positive, or inf for a coordinate that never sticks; got {kappa!r}.")
+    return float(values) if values.ndim == 0 else tuple(values.ravel().tolist())
+
+
+@attrs.define(eq=False)
+class _Memory:
+    inner: Any
+    kappa: Floats
+
+
+@attrs.frozen
+class StickyRate(WrappedRate):
+    """Add to `inner` a `STICK` event when a coordinate hits zero, and an `UNSTICK` event at rate kappa_i.
+
+    The process then samples exp(-U(x)) prod_i (dx_i + delta_0(dx_i) / kappa_i) (Bierkens, Grazzi,
+    van der Meulen and Schauer 2023). A stuck coordinate has velocity zero.
+
+    Parameters
+    ----------
+    kappa
+        A number for all unconstrained coordinates, one for each coordinate, or a dict of either by parameter
+        name. Coordinates that it leaves out, or for which it is inf, never stick.
+    """
+
+    kappa: Any = attrs.field(converter=as_kappa)
+
+    def kinds(self) -> set[int]:
+        return self.inner.kinds() | {STICK, UNSTICK}
+
+    def clock(self, memory: _Memory, state: State, rng: Generator, event: Event) -> float:
+        first = self.inner.clock(memory.inner, state, rng, event)
+        for i in range(len(state.position)):
+            x, v = state.position[i], state.velocity[i]
+            if memory.kappa[i] == np.inf or (v != 0.0 and x * v >= 0.0):
+                continue
+            wait = rng.standard_exponential() / memory.kappa[i] if v == 0.0 else -x / v
+            if wait < first:
+                first = wait
+                event.kind = UNSTICK if v == 0.0 else STICK
+                event.coordinate = i
+        return first
+
+    def init(self, oracle: Oracle, preconditioner: Preconditioner) -> _Memory:
+        # Stretching an axis stretches the slab but not the atom.
+        return _Memory(
+            self.inner.init(oracle, preconditioner), self.flat(oracle.model) * preconditioner.scale
+        )
+
+    def estimate(self, memory: _Memory, position: Floats, out: Floats) -> int:
+        return self.inner.estimate(memory.inner, position, out)
+
+    def resample(self, memory: _Memory, rng: Generator) -> None:
+        self.inner.resample(memory.inner, rng)
+
+    def coordinates(self) -> Coordinates:
+        return "fixed" if self.inner.coordinates() == "fixed" else "scaled"
+
+    def check(self, simulator: "PDMPSimulator") -> None:
+        self.inner.check(simulator)
+        if not simulator.dynamics.straight or self.kind() != FLIP:
+            raise CompositionError(
+                "StickyRate finds the zeros of straight lines, and needs a clock for each coordinate."
+            )
+
+    def flat(self, model: Model) -> Floats:
+        """kappa for each coordinate of a model."""
+        names = np.array([label.partition("[")[0] for label in model.labels])
+        if isinstance(self.kappa, dict):
+            groups = [(f"kappa['{name}']", names == name, value) for name, value in self.kappa.items()]
+        else:
+            where = ~model.constrained if isinstance(self.kappa, float) else np.full(len(names), True)
+            groups = [("kappa", where, self.kappa)]
+        kappa = np.full(model.dimension, np.inf)
+        for label, where, value in groups:
+            if not where.any():
+                raise InputError(
+                    f"{label} matches no unconstrained parameter among {sorted(set(names.tolist()))}."
+                )
+            if np.size(value) not in (1, where.sum()):
+                raise InputError(f"{label} has {np.size(value)} values for {where.sum()} coordinates.")
+            kappa[where] = value
+        if (wrong := np.flatnonzero(np.isfinite(kappa) & model.constrained)).size:
+            raise InputError(
+                f"'{model.labels[wrong[0]]}' has a support, so it cannot stick at zero. Give it inf."
+            )
+        return kappa

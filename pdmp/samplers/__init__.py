@@ -1,0 +1,1 @@
+"""Configurations: which parts, with which settings."""

@@ -1,0 +1,124 @@
+"""Configurations: which parts, with which settings, and what warm-up may adapt."""
+
+import abc
+import math
+from typing import Any
+
+import attrs
+
+from pdmp.arrays import Floats
+from pdmp.component import Coordinates
+from pdmp.errors import InputError
+from pdmp.simulator import PDMPSimulator
+from pdmp.targets.oracle import Oracle
+from pdmp.targets.preconditioner import Preconditioner
+
+
+@attrs.frozen(eq=False)
+class Findings:
+    """What warm-up saw in its last window, in the coordinates that the sampler will run in.
+
+    Attributes
+    ----------
+    positions, gradients
+        Draws, and the gradients of the potential at them, as (draws, d).
+    """
+
+    positions: Floats
+    gradients: Floats
+
+    @property
+    def dimension(self) -> int:
+        return self.positions.shape[1]
+
+    @property
+    def divergence(self) -> float:
+        """The Fisher divergence from a standard normal, E|grad U - z|^2: zero for a whitened Gaussian."""
+        return float(((self.gradients - self.positions) ** 2).sum(axis=1).mean())
+
+
+@attrs.frozen
+class Setup:
+    """What a configuration worked out about a target before any chain started.
+
+    Attributes
+    ----------
+    sampler
+        The configuration to run.
+    bulk
+        A Gaussian approximation of the target from which chains start, or None to start near x0.
+    preconditioner
+        The coordinates to start in, or None for the target's own.
+    notices
+        Warnings for the user, about a slower route than the one asked for.
+    """
+
+    sampler: "Sampler"
+    bulk: Preconditioner | None = None
+    preconditioner: Preconditioner | None = None
+    notices: tuple[str, ...] = ()
+
+
+class Sampler(abc.ABC):
+    """A configuration. Write one as a frozen attrs class with a `build` method; the rest is optional."""
+
+    __slots__ = ()
+
+    @abc.abstractmethod
+    def build(self) -> PDMPSimulator:
+        """Compose the parts."""
+
+    def coordinates(self) -> Coordinates:
+        """The widest change of coordinates that warm-up may learn. The default is what the parts allow."""
+        return self.build().coordinates()
+
+    def explorer(self, dimension: int) -> "Sampler":
+        """The sampler that finds the bulk and learns the coordinates. The default is this one."""
+        return self
+
+    def tune(self, findings: Findings) -> dict[str, Any]:
+        """New values for this configuration's fields, as numbers or strings. They are then frozen."""
+        return {}
+
+    def prepare(self, oracle: Oracle) -> Setup:
+        """Do what all chains share, such as finding a mode."""
+        return Setup(self)
+
+    def sweep(self, dimension: int) -> float:
+        """About how many events move every coordinate once. Warm-up measures its windows in these."""
+        simulator = self.build()
+        return 2.0 + (math.sqrt(dimension) if simulator.kernel.velocities().isotropic else dimension)
+
+    def name(self) -> str:
+        """What results call this sampler."""
+        return type(self).__name__
+
+
+@attrs.frozen
+class Bare(Sampler):
+    """A simulator as a configuration. It gets burn-in only, as new coordinates could void its bound."""
+
+    simulator: PDMPSimulator
+
+    def build(self) -> PDMPSimulator:
+        return self.simulator
+
+    def coordinates(self) -> Coordinates:
+        return "fixed"
+
+    def name(self) -> str:
+        return "PDMPSimulator"
+
+
+def as_sampler(sampler: Any) -> Sampler:
+    """A configuration from a configuration, a simulator, or any object that builds one."""
+    if isinstance(sampler, PDMPSimulator):
+        return Bare(sampler)
+    if isinstance(sampler, type) or not callable(getattr(sampler, "build", None)):
+        hint = f" Did you mean {sampler.__name__}()?" if isinstance(sampler, type) else ""
+        raise InputError(
+            f"sampler= takes a configuration such as pdmp.ZigZag(), or a PDMPSimulator; got {sampler!r}.{hint}"
+        )
+    if not isinstance(simulator := sampler.build(), PDMPSimulator):
+        raise InputError(f"{type(sampler).__name__}.build() must return a PDMPSimulator; got {simulator!r}.")
+    return sampler if isinstance(sampler, Sampler) else Bare(simulator)

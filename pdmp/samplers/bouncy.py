@@ -1,0 +1,113 @@
+"""The samplers with one bounce clock and refreshment."""
+
+import attrs
+
+from pdmp.bounds.adaptive import AdaptiveBound
+from pdmp.bounds.base import BoundStrategy
+from pdmp.checks import fraction, positive
+from pdmp.dynamics.elliptic import EllipticDynamics
+from pdmp.dynamics.linear import LinearDynamics
+from pdmp.events.coordinate import SwitchAxis
+from pdmp.events.forward import Forward
+from pdmp.events.reflect import Reflect
+from pdmp.events.refresh import Refresh
+from pdmp.rates.bounce import BounceRate
+from pdmp.rates.refresh import RefreshRate
+from pdmp.samplers.base import Sampler
+from pdmp.samplers.zigzag import ZigZag
+from pdmp.simulator import PDMPSimulator
+
+_ZIGZAG_DIMENSIONS = 100
+
+
+class Explored(Sampler):
+    """A sampler that needs good coordinates before it works well, and leaves finding them to another."""
+
+    __slots__ = ()
+
+    def explorer(self, dimension: int) -> Sampler:
+        # The Zig-Zag copes best with bad scales, but its sweep takes d events and the event chain's sqrt(d).
+        return ZigZag() if dimension <= _ZIGZAG_DIMENSIONS else ForwardEventChain()
+
+
+@attrs.frozen
+class BouncyParticle(Explored):
+    """The Bouncy Particle Sampler (Bouchard-Côté, Vollmer and Doucet 2018), with Gaussian velocities.
+
+    Parameters
+    ----------
+    refresh_rate
+        Refreshments per unit of time, in which a coordinate moves about one standard deviation.
+    persistence
+        The correlation of the velocity across a refreshment: zero for full, above zero for partial.
+    """
+
+    refresh_rate: float = attrs.field(default=1.0, validator=positive)
+    persistence: float = attrs.field(default=0.0, validator=fraction)
+    bound: BoundStrategy = attrs.field(factory=AdaptiveBound, kw_only=True)
+
+    def build(self) -> PDMPSimulator:
+        rate, kernel = RefreshRate(BounceRate(), self.refresh_rate), Refresh(Reflect(), self.persistence)
+        return PDMPSimulator(LinearDynamics(), rate, self.bound, kernel)
+
+
+@attrs.frozen
+class Boomerang(Explored):
+    """The Boomerang (Bierkens, Grazzi, Kamatani and Roberts 2020), with a reference learned in warm-up.
+
+    Without warm-up, as from `build()`, the reference is the standard normal.
+
+    Parameters
+    ----------
+    refresh_rate
+        Refreshments per radian of the orbit. Fewer would help means, and harm variances and tails.
+    """
+
+    refresh_rate: float = attrs.field(default=0.6, validator=positive)
+    bound: BoundStrategy = attrs.field(factory=AdaptiveBound, kw_only=True)
+
+    def build(self) -> PDMPSimulator:
+        rate = RefreshRate(BounceRate(), self.refresh_rate)
+        return PDMPSimulator(EllipticDynamics(), rate, self.bound, Refresh(Reflect()))
+
+    def sweep(self, dimension: int) -> float:
+        return 3.0
+
+
+@attrs.frozen
+class ForwardEventChain(Explored):
+    """The Forward Event-Chain sampler (Michel, Durmus and Sénécal 2020).
+
+    Parameters
+    ----------
+    switch_probability
+        The chance of an orthogonal switch at a bounce.
+    refresh_rate
+        Full refreshments per unit of time. A few make it ergodic in two dimensions, which have no switch.
+    """
+
+    switch_probability: float = attrs.field(default=0.5, validator=fraction)
+    refresh_rate: float = attrs.field(default=0.1, validator=positive)
+    bound: BoundStrategy = attrs.field(factory=AdaptiveBound, kw_only=True)
+
+    def build(self) -> PDMPSimulator:
+        rate, kernel = RefreshRate(BounceRate(), self.refresh_rate), Refresh(Forward(self.switch_probability))
+        return PDMPSimulator(LinearDynamics(), rate, self.bound, kernel)
+
+
+@attrs.frozen
+class CoordinateSampler(Explored):
+    """The Coordinate Sampler (Wu and Robert 2020), which moves along one axis at a time.
+
+    Parameters
+    ----------
+    refresh_rate
+        Changes to a random axis per unit of time, in which the moving coordinate goes one standard deviation.
+    """
+
+    refresh_rate: float = attrs.field(default=0.05, validator=positive)
+    bound: BoundStrategy = attrs.field(factory=AdaptiveBound, kw_only=True)
+
+    def build(self) -> PDMPSimulator:
+        rate = RefreshRate(BounceRate(), self.refresh_rate)
+        return PDMPSimulator(LinearDynamics(), rate, self.bound, Refresh(SwitchAxis()))

@@ -1,0 +1,55 @@
+"""The state of the particle, and the events that change it."""
+
+import attrs
+import numpy as np
+
+from pdmp.arrays import Floats
+from pdmp.vectors import copy
+
+# Kinds of event: plain integers, so that compiled code can compare them. Users' own kinds start at 100.
+FLIP, BOUNCE, REFRESH, STICK, UNSTICK = range(5)
+KIND_NAMES = {FLIP: "FLIP", BOUNCE: "BOUNCE", REFRESH: "REFRESH", STICK: "STICK", UNSTICK: "UNSTICK"}
+
+
+def _vector(values: Floats) -> Floats:
+    return np.array(values, dtype=np.float64)
+
+
+@attrs.define(eq=False)
+class State:
+    """A position and a velocity. Components write into the arrays, and never rebind them."""
+
+    position: Floats = attrs.field(converter=_vector)
+    velocity: Floats = attrs.field(converter=_vector)
+
+    def assign(self, other: "State") -> None:
+        """Become a copy of `other`."""
+        copy(other.position, self.position)
+        copy(other.velocity, self.velocity)
+
+    def copy(self) -> "State":
+        """A new state with the same values. For set-up, not for compiled methods."""
+        return State(self.position, self.velocity)
+
+
+@attrs.define(eq=False)
+class Event:
+    """What the kernel is told about an event.
+
+    Attributes
+    ----------
+    kind
+        `FLIP`, `BOUNCE`, `REFRESH`, `STICK`, `UNSTICK`, or a rate's own number.
+    coordinate
+        The coordinate whose clock rang, where there is one.
+    gradient
+        The gradient that the rate saw at the event; read it, but do not write it. Stale at an event that
+        came from `SwitchingRate.clock`.
+    scratch
+        A vector that the kernel may use as it likes, so that it need not allocate one.
+    """
+
+    kind: int
+    coordinate: int
+    gradient: Floats
+    scratch: Floats = attrs.Factory(lambda self: np.zeros(len(self.gradient)), takes_self=True)

@@ -1,0 +1,66 @@
+"""When a run ends."""
+
+import math
+import numbers
+from typing import Any
+
+import attrs
+
+from pdmp.checks import optional_positive
+from pdmp.errors import InputError
+
+
+def _count(value: Any) -> Any:
+    """Accept 1e6 for a million."""
+    is_whole = isinstance(value, numbers.Real) and math.isfinite(value) and value == int(value)  # type: ignore[call-overload]
+    return int(value) if is_whole and not isinstance(value, bool) else value
+
+
+def _whole(instance: Any, attribute: Any, value: Any) -> None:
+    if value is not None and not isinstance(value, int):
+        raise InputError(f"Stop needs a whole number of {attribute.name}; got {value!r}.")
+
+
+@attrs.frozen
+class Stop:
+    """Limits on a run, which ends at the first that it reaches. Warm-up does not count towards them.
+
+    Parameters
+    ----------
+    events, gradients
+        Counts, for each chain.
+    time
+        Time of the process, for each chain.
+    seconds
+        Time on the clock, for each chain, without compilation. The only limit that a seed does not fix.
+    ess
+        The smallest bulk or tail effective sample size over all parameters, with the chains pooled.
+    """
+
+    events: int | None = attrs.field(default=None, converter=_count, validator=[optional_positive, _whole])
+    time: float | None = attrs.field(default=None, validator=optional_positive)
+    gradients: int | None = attrs.field(default=None, converter=_count, validator=[optional_positive, _whole])
+    seconds: float | None = attrs.field(default=None, validator=optional_positive)
+    ess: float | None = attrs.field(default=None, validator=optional_positive)
+
+    def __attrs_post_init__(self) -> None:
+        if all(limit is None for limit in attrs.astuple(self)):
+            raise InputError(
+                "There is no stopping rule. Give a limit, as in Stop(events=10_000) or Stop(ess=1000)."
+            )
+
+
+def capped(stop: Stop, engine: str) -> Stop:
+    """Add the cap on work to a rule that has only an ESS, which a poor sampler might never reach."""
+    if stop.ess is None or stop != Stop(ess=stop.ess):
+        return stop
+    per_thousand = 10_000_000 if engine == "compiled" else 300_000
+    return attrs.evolve(stop, gradients=math.ceil(per_thousand * max(1.0, stop.ess / 1000)))
+
+
+def require_stop(stop: Any) -> Stop:
+    if not isinstance(stop, Stop):
+        raise InputError(
+            f"There is no stopping rule. Pass stop=pdmp.Stop(events=10_000) or the like; got {stop!r}."
+        )
+    return stop

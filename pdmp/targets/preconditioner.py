@@ -1,0 +1,106 @@
+"""The affine change of coordinates in which a process runs."""
+
+import attrs
+import numpy as np
+
+from pdmp.arrays import Floats
+
+
+def _owned(values: Floats) -> Floats:
+    array = np.array(values, dtype=np.float64, order="C")
+    array.flags.writeable = False
+    return array
+
+
+@attrs.frozen(eq=False)
+class Preconditioner:
+    """The map x = shift + scale * (R z) from the process's coordinates z to the target's x.
+
+    R is symmetric. It is `dense` if that is not empty, and else I + basis.T diag(stretch - 1) basis, where
+    the rows of `basis` are orthonormal. One class serves every form, so a change of form needs no compiling.
+    """
+
+    shift: Floats = attrs.field(converter=_owned)
+    scale: Floats = attrs.field(converter=_owned)
+    dense: Floats = attrs.field(converter=_owned, default=np.zeros((0, 0)))
+    basis: Floats = attrs.field(converter=_owned, default=np.zeros((0, 0)))
+    stretch: Floats = attrs.field(converter=_owned, default=np.zeros(0))
+
+    @classmethod
+    def identity(cls, dimension: int) -> "Preconditioner":
+        return cls(np.zeros(dimension), np.ones(dimension))
+
+    @classmethod
+    def from_factor(cls, shift: Floats, factor: Floats) -> "Preconditioner":
+        """The dense form with covariance `factor @ factor.T`, whose axes lie nearest to the target's."""
+        scale = np.linalg.norm(factor, axis=1)
+        # The SVD of the factor, since forming the covariance would square its condition number.
+        vectors, values, _ = np.linalg.svd(factor / scale[:, None])
+        root = (vectors * values) @ vectors.T
+        return cls(shift, scale, dense=(root + root.T) / 2)
+
+    @property
+    def form(self) -> str:
+        """One of "dense", "low-rank" and "diagonal"."""
+        return "dense" if len(self.dense) else "low-rank" if len(self.basis) else "diagonal"
+
+    def place(self, z: Floats, out: Floats) -> None:
+        """Write the x of one point z into `out`."""
+        self._rotate(z, out)
+        for i in range(len(z)):
+            out[i] = self.shift[i] + self.scale[i] * out[i]
+
+    def pull(self, gradient: Floats, out: Floats) -> None:
+        """Write the gradient in z into `out`, given the gradient in x, which is overwritten."""
+        for i in range(len(out)):
+            gradient[i] *= self.scale[i]
+        self._rotate(gradient, out)
+
+    def _rotate(self, vector: Floats, out: Floats) -> None:
+        d = len(self.scale)
+        if len(self.dense):
+            for i in range(d):
+                total = 0.0
+                for j in range(d):
+                    total += self.dense[i, j] * vector[j]
+                out[i] = total
+            return
+        for i in range(d):
+            out[i] = vector[i]
+        for k in range(len(self.basis)):
+            total = 0.0
+            for i in range(d):
+                total += self.basis[k, i] * vector[i]
+            total *= self.stretch[k] - 1.0
+            for i in range(d):
+                out[i] += total * self.basis[k, i]
+
+    def to_target(self, z: Floats) -> Floats:
+        """The x of each row z."""
+        return self.shift + self.direction(z)
+
+    def direction(self, z: Floats) -> Floats:
+        """The linear part of the map, for velocities and displacements."""
+        return self.scale * self._rotated(z, inverse=False)
+
+    def from_target(self, x: Floats) -> Floats:
+        """The z of each row x."""
+        return self._rotated((x - self.shift) / self.scale, inverse=True)
+
+    def whiten_gradient(self, gradient: Floats) -> Floats:
+        """The gradient in z of each row of gradients in x."""
+        return self._rotated(self.scale * gradient, inverse=False)
+
+    def matrix(self) -> Floats:
+        """The linear part of the map as a d by d matrix L, so that x = shift + L z."""
+        return self.direction(np.eye(len(self.scale))).T
+
+    def _rotated(self, rows: Floats, inverse: bool) -> Floats:
+        if len(self.dense):
+            return np.linalg.solve(self.dense, rows.T).T if inverse else rows @ self.dense
+        if not len(self.basis):
+            return rows
+        return (
+            rows
+            + ((rows @ self.basis.T) * ((1 / self.stretch if inverse else self.stretch) - 1)) @ self.basis
+        )
