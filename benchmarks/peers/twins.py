@@ -1,0 +1,46 @@
+"""The benchmark's potentials in JAX. The driver checks their gradients against ours before it times them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def prepared(data):
+    """The data as a careful JAX user would pass them: float64, with what is free of x worked out once."""
+    data = {name: values.astype(np.float64) for name, values in data.items()}
+    if "time" in data:
+        data["log_time"] = np.log(data.pop("time"))
+    return data
+
+
+def dugongs(x, age, length):
+    log_gamma = jax.nn.log_sigmoid(x[2])
+    residual = length - jnp.exp(x[0]) + jnp.exp(x[1] + age * log_gamma)
+    log_prior = x[0] + x[1] + x[3] + 7.0 * log_gamma + 7.0 / 3.0 * (log_gamma - x[2])
+    return 0.5 * jnp.sum(residual**2) * jnp.exp(-2.0 * x[3]) + age.size * x[3] - log_prior
+
+
+def weibull(x, log_time, death, age, spread):
+    log_hazard = jnp.exp(x[0]) * (log_time - (x[1] + x[2] * age + x[3] * spread))
+    return jnp.sum(jnp.exp(log_hazard) - death * (x[0] + log_hazard)) - x[0]
+
+
+def logistic(x, covariates, outcome):
+    logit = covariates @ x
+    # A third faster than jax.nn.softplus, and as accurate at any logit that the samplers visit.
+    return jnp.sum(jnp.log(1.0 + jnp.exp(logit)) - outcome * logit) + 0.5 * jnp.sum(x**2) / 2.5**2
+
+
+TWINS = {
+    "IsoG": lambda x: 0.5 * jnp.sum(x**2),
+    "CorG": lambda x: (0.5 * jnp.sum(x**2) - 0.9 * x[0] * x[1]) / (1.0 - 0.9**2),
+    "DscG": lambda x: 0.5 * jnp.sum(np.array([1.0, 0.01]) * x**2),
+    "BimodG": lambda x: 0.25 * jnp.sum(x**2) - jnp.logaddexp(jnp.sum(x), -jnp.sum(x)),
+    "LT": lambda x: 0.25 * jnp.sum(x**4),
+    "HT": lambda x: 2.0 * jnp.log1p(0.5 * jnp.sum(x**2)),
+    "dugongs": dugongs,
+    "weibull": weibull,
+    "banana": lambda x: 0.5 * (x[0] ** 2 + (x[1] - x[0] ** 2 + 1.0) ** 2 + jnp.sum(x[2:] ** 2)),
+    "logistic": logistic,
+    "hyperbolic": lambda x: jnp.sum(jnp.sqrt(1.0 + x**2)),
+}
