@@ -23,6 +23,7 @@ def is_ours(filename: str) -> bool:
     return Path(filename).is_relative_to(_PACKAGE)
 
 
+@functools.cache
 def is_followed(module: str | None) -> bool:
     """Whether the compiler follows calls into this module, and compiles the Python that it finds there."""
     top = (module or "").partition(".")[0]
@@ -55,12 +56,29 @@ def fingerprint(value: Any) -> str:
 
 
 @functools.cache
-def library_fingerprint() -> str:
-    """Hash the library's source, which stands for all of its own classes and functions."""
-    digest = hashlib.sha256()
-    for path in sorted(_PACKAGE.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
+def module_fingerprint(name: str) -> str:
+    """Hash one of the library's modules as it was imported, with the functions that it imports.
+
+    Its globals never change, so this is done once. The files are not read: they may have been upgraded since.
+    """
+    parts = []
+    for key, value in sorted(vars(sys.modules[name]).items()):
+        if isinstance(value, types.FunctionType) and value.__module__ != name:
+            parts.append(module_fingerprint(value.__module__) if _is_our_module(value.__module__) else key)
+        elif not key.startswith("__") and (not isinstance(value, type) or value.__module__ == name):
+            members = vars(value) if isinstance(value, type) else {"": value}
+            for label, member in sorted(members.items()):
+                member = getattr(member, "fget", None) or getattr(member, "__func__", member)
+                if isinstance(member, types.FunctionType) and not label.startswith("__"):
+                    parts += [key, label, *_describe((member.__code__, member.__defaults__), set(), set())]
+                elif isinstance(member, int | float):
+                    parts += [key, label, repr(member)]
+    return hashlib.sha256("\0".join(parts).encode()).hexdigest()
+
+
+@functools.cache
+def _is_our_module(name: str) -> bool:
+    return name.partition(".")[0] == __name__.partition(".")[0]
 
 
 def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -104,9 +122,10 @@ def _describe(value: Any, names: set[str], seen: set[Any]) -> Iterator[str]:
 
 
 def _members(cls: type, seen: set[Any]) -> Iterator[str]:
-    if is_ours(getattr(sys.modules.get(cls.__module__), "__file__", None) or ""):
-        return
     yield from _describe(cls.__bases__, set(), seen)
+    if _is_our_module(cls.__module__):
+        yield module_fingerprint(cls.__module__)
+        return
     for name, member in sorted(vars(cls).items()):
         if not name.startswith(("__", "_abc_")):
             yield name
@@ -117,5 +136,7 @@ def _body(function: types.FunctionType, seen: set[Any]) -> Iterator[str]:
     cells = tuple(cell.cell_contents for cell in function.__closure__ or ())
     names = names_in(function.__code__)
     yield from _describe((cells, function.__defaults__), names, seen)
-    if not is_ours(function.__code__.co_filename):
+    if _is_our_module(function.__module__):
+        yield module_fingerprint(function.__module__)
+    else:
         yield from _describe((function.__code__, *globals_of(function).values()), names, seen)

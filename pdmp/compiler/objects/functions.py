@@ -13,30 +13,20 @@ from numba.extending import intrinsic
 
 from pdmp.compiler.objects.fingerprint import fingerprint, globals_of, is_followed, is_ours, names_in
 from pdmp.compiler.objects.foreign import CallbackError, invoke
+from pdmp.compiler.objects.subroutine import Subroutine
 
-_jitted: dict[tuple[types.CodeType, str], Any] = {}
+_jitted: dict[tuple[types.CodeType, str], Subroutine] = {}
 
 
-def jitted(function: Any) -> Any:
-    """The Numba dispatcher of a function. The function and its module are left as they are."""
-    if not isinstance(function, types.FunctionType):
-        return function
-    if function is invoke:
-        function = _invoke
+def jitted(function: Any) -> Subroutine:
+    """A function in the form that compiled code calls. The function and its module are left as they are."""
+    function = _invoke if function is invoke else getattr(function, "py_func", function)
     key = function.__code__, fingerprint(function)
     if key not in _jitted:
-        ours = is_ours(function.__code__.co_filename)
         clone, namespace = _clone(function)
-        _jitted[key] = numba.njit(
-            clone,
-            error_model="numpy",
-            no_cpython_wrapper=True,
-            no_cfunc_wrapper=True,
-            # A slip in a user's index must raise, not corrupt the path.
-            boundscheck=not ours,
-            # Sums may be vectorised. Nothing may assume that values are finite.
-            fastmath={"reassoc", "contract"} if ours else False,
-        )
+        # Code loaded from the cache shares one namespace of symbols, so unlike functions need unlike names.
+        clone.__qualname__ = f"{function.__qualname__}_{key[1]}"
+        _jitted[key] = Subroutine(clone, trusted=is_ours(function.__code__.co_filename))
         names = names_in(clone.__code__)
         for name, value in globals_of(clone).items():
             namespace[name] = _compilable(value, names)
@@ -68,7 +58,6 @@ def _clone(function: types.FunctionType) -> tuple[types.FunctionType, dict[str, 
         namespace.update(cells)
     closure = tuple(types.CellType(cells[name]) for name in code.co_freevars)
     clone = types.FunctionType(code, namespace, function.__name__, function.__defaults__, closure)
-    clone.__qualname__ = function.__qualname__
     return clone, namespace
 
 

@@ -44,16 +44,13 @@ class MethodType(types.Callable):
     """A function reached through an object. At run time it is the object's pointer."""
 
     def __init__(self, owner: ObjectType, attribute: str, function: Any, bound: bool) -> None:
-        self.owner, self.attribute, self.dispatcher, self.bound = owner, attribute, jitted(function), bound
+        self.owner, self.attribute, self.subroutine, self.bound = owner, attribute, jitted(function), bound
         super().__init__(f"{owner.name}.{attribute}")
 
     def get_call_type(self, context: Any, args: Any, kws: Any) -> Any:
         receiver = (self.owner,) if self.bound else ()
-        plain = [types.unliteral(a) for a in args], {name: types.unliteral(a) for name, a in kws.items()}
         try:
-            signature = types.Dispatcher(self.dispatcher).get_call_type(
-                context, (*receiver, *plain[0]), plain[1]
-            )
+            signature = self.subroutine.signature((*receiver, *args), kws)
         except CompilationError:
             raise
         except Exception as error:
@@ -70,7 +67,7 @@ class MethodType(types.Callable):
 
     def _explain(self, error: Exception) -> str:
         text = re.sub(r"\x1b\[[0-9;]*m|#[0-9a-f]{12}", "", str(error))
-        code = self.dispatcher.py_func.__code__
+        code = self.subroutine.function.__code__
         places = re.findall(r'File "([^"]+)", line (\d+)', text) + re.findall(r" at (\S+) \((\d+)\)", text)
         theirs = [p for p in places if "numba" not in p[0].split("/") and not is_ours(_absolute(p[0]))]
         file, line = theirs[0] if theirs else (code.co_filename, code.co_firstlineno)
@@ -137,12 +134,8 @@ class _Attributes(AttributeTemplate):
 
 def _call(context: Any, builder: Any, method: MethodType, argument_types: Any, values: Any) -> Any:
     if method.bound:
-        argument_types = (method.owner, *argument_types)
-    else:
-        values = values[1:]
-    compiled = method.dispatcher.overloads[tuple(argument_types)]
-    context.add_linking_libs([compiled.library])
-    return context.call_internal(builder, compiled.fndesc, compiled.signature, values)
+        return method.subroutine.call(context, builder, (method.owner, *argument_types), values)
+    return method.subroutine.call(context, builder, argument_types, values[1:])
 
 
 @lower_builtin(MethodType, MethodType, types.VarArg(types.Any))

@@ -16,12 +16,13 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from pdmp.compiler import cache
-from pdmp.compiler.objects.fingerprint import library_fingerprint
+from pdmp.compiler.objects.fingerprint import module_fingerprint
 from pdmp.compiler.objects.foreign import CallbackError, take_raised
 from pdmp.compiler.objects.layout import Layout, Mirror
 from pdmp.compiler.objects.lowering import MethodType, ObjectType
 from pdmp.errors import CompilationError
 
+_MODULES = ("functions", "layout", "lowering", "method", "subroutine")
 _entries: dict[str, Callable[[int], Any]] = {}
 _lock = threading.Lock()
 
@@ -37,7 +38,8 @@ def compile_method(instance: Any, name: str) -> Callable[[], Any]:
         Naming the method and the line that cannot be compiled.
     """
     mirror = Mirror(instance)
-    key = f"{mirror.layout.digest} {name} {library_fingerprint()} {numba.__version__} {np.__version__}"
+    compiler = [module_fingerprint(f"{__package__}.{module}") for module in _MODULES]
+    key = f"{mirror.layout.digest} {name} {compiler} {numba.__version__} {np.__version__}"
     with _lock:
         if key not in _entries:
             with global_compiler_lock:

@@ -1,0 +1,114 @@
+"""Functions that are typed and lowered one by one, but optimised only once, as a whole program.
+
+Numba's own dispatchers optimise and emit machine code at each level of calls, which doubles the time to
+compile an event loop.
+"""
+
+from typing import Any
+
+from numba.core import compiler, errors, types, typing, utils
+from numba.core.codegen import JITCodeLibrary
+from numba.core.cpu import FastMathOptions
+from numba.core.imputils import lower_builtin, lower_constant
+from numba.core.registry import cpu_target
+from numba.extending import models, register_model, typeof_impl
+
+_INLINE_BYTES = 700  # of bytecode; a call costs more than the body of such a function
+
+
+class _Deferred(JITCodeLibrary):
+    """Unoptimised LLVM code, with the list of what it calls, callers first."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def finalize(self) -> None:
+        # The linker drops a function that nothing has yet called, so the last mention of each counts.
+        self.callees = list(dict.fromkeys(reversed(self._linking_libraries)))[::-1]
+        self._finalized = True
+
+
+class Subroutine:
+    """A Python function, compiled for each list of argument types that it meets.
+
+    Parameters
+    ----------
+    trusted
+        Whether it is the library's own. Its sums may then be vectorised, and its indices go unchecked.
+    """
+
+    def __init__(self, function: Any, trusted: bool) -> None:
+        self.function, self._trusted = function, trusted
+        self._compiled: dict[tuple[Any, ...], Any] = {}
+
+    def signature(self, args: Any, kws: Any) -> Any:
+        """Compile for a call with these argument types, and return its signature."""
+        pysig = utils.pysignature(self.function)
+        folded = tuple(
+            typing.fold_arguments(
+                pysig,
+                args,
+                kws,
+                lambda index, parameter, given: types.unliteral(given),
+                lambda index, parameter, default: types.Omitted(default),
+                lambda index, parameter, given: types.StarArgTuple(given),
+            )
+        )
+        if folded not in self._compiled:
+            self._compiled[folded] = None
+            try:
+                self._compiled[folded] = self._compile(folded)
+            except BaseException:
+                del self._compiled[folded]
+                raise
+        if self._compiled[folded] is None:
+            raise errors.TypingError(f"{self.function.__name__} calls itself. Write it as a loop.")
+        return self._compiled[folded].signature.replace(pysig=pysig)
+
+    def call(self, context: Any, builder: Any, argument_types: Any, values: Any) -> Any:
+        compiled = self._compiled[tuple(argument_types)]
+        context.add_linking_libs([compiled.library, *compiled.library.callees])
+        return context.call_internal(builder, compiled.fndesc, compiled.signature, values)
+
+    def _compile(self, args: tuple[Any, ...]) -> Any:
+        flags = compiler.Flags()
+        flags.nrt = flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.error_model = "numpy"
+        flags.boundscheck = not self._trusted
+        flags.forceinline = len(self.function.__code__.co_code) < _INLINE_BYTES
+        # No flag may assume that values are finite: the loop must see those that are not.
+        flags.fastmath = FastMathOptions({"reassoc", "contract"} if self._trusted else False)
+        target = cpu_target.target_context
+        library = _Deferred(target.codegen(), self.function.__qualname__)
+        compiled = compiler.compile_extra(
+            cpu_target.typing_context, target, self.function, args, None, flags, {}, library
+        )
+        library.finalize()
+        return compiled
+
+
+class SubroutineType(types.Callable, types.Dummy):
+    """A `Subroutine` that is a global of another."""
+
+    def __init__(self, subroutine: Subroutine) -> None:
+        self.subroutine = subroutine
+        super().__init__(f"{subroutine.function.__name__}#{id(subroutine):012x}")
+
+    def get_call_type(self, context: Any, args: Any, kws: Any) -> Any:
+        return self.subroutine.signature(args, kws).replace(recvr=self)
+
+    def get_call_signatures(self) -> Any:
+        return [], True
+
+    def get_impl_key(self, signature: Any) -> Any:
+        return Subroutine
+
+
+register_model(SubroutineType)(models.OpaqueModel)
+typeof_impl.register(Subroutine)(lambda subroutine, _: SubroutineType(subroutine))
+lower_constant(SubroutineType)(lambda context, *_: context.get_dummy_value())
+
+
+@lower_builtin(Subroutine, SubroutineType, types.VarArg(types.Any))
+def _lower_call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return signature.args[0].subroutine.call(context, builder, signature.args[1:], values[1:])
