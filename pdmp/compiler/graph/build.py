@@ -34,6 +34,7 @@ _PACKED = 16
 #: An axis of this length fills the vector registers well enough.
 _LONG = 16
 _RANK = {"b": 0, "i": 1, "f": 2}
+_WHOLE = ("input", "to_f", "floor", "ceil", "round", "trunc")
 IDENTITY = {"add": 0, "mul": 1, "or": False, "and": True}
 
 
@@ -118,7 +119,10 @@ def _simplify(op: str, args: list[Array]) -> Array | None:
                 return first
     if (op == "sub" and b.is_literal(0)) or (op == "div" and b.is_literal(1)):
         return a
-    if op == "div" and (b.is_literal(2) or (a.size > TINY and _count(b) < _count(a))):
+    # A reciprocal rounds differently, which would show where whole numbers are divided and truncated.
+    if op == "div" and (
+        b.is_literal(2) or (a.size > TINY and _count(b) < _count(a) and a.node.op not in _WHOLE)
+    ):
         return a * (1.0 / b)
     if op == "sub" and a.is_literal(0):
         return -b
@@ -132,6 +136,8 @@ def _simplify(op: str, args: list[Array]) -> Array | None:
     if op in ("mul", "div") and (minus_a or minus_b):
         product = apply(op, minus_a or a, minus_b or b)
         return product if minus_a and minus_b else -product
+    if op == "mul":
+        return _scalars_last(a, b) if a.size > TINY else None
     if minus_b:
         return a - minus_b if op == "add" else a + minus_b
     if minus_a:
@@ -139,11 +145,51 @@ def _simplify(op: str, args: list[Array]) -> Array | None:
     return None
 
 
+def operands(x: Array, op: str) -> list[Array]:
+    """Return arrays of x's shape whose `op` is x, or none if x is something else."""
+    if x.node.op != op or min(x.strides, default=0) < 0:
+        return []
+    # Reading an array that is being filled in, later than it was read at first, would force a copy of it.
+    if any(arg.node.op in ("place", "scatter") for arg in x.node.args) and x.size < x.node.size:
+        return []
+    views = [arg.restride(x.shape, x.strides, x.offset) for arg in x.node.args]
+    return [view for view in views if view] if all(views) else []
+
+
 def _negated(x: Array) -> Array | None:
     """Return y if x is -y."""
-    if x.node.op != "neg" or x.node.args[0].node.op in ("place", "scatter"):
+    return next(iter(operands(x, "neg")), None)
+
+
+def _factors(x: Array) -> tuple[Array | None, Array | None]:
+    """Split x into a scalar and an array whose product it is. None stands for 1."""
+    if _count(x) == 1:
+        return element(x, x.offset), None
+    parts = sorted(operands(x, "mul"), key=_count)
+    return (element(parts[0], parts[0].offset), parts[1]) if parts and _count(parts[0]) == 1 else (None, x)
+
+
+def _scalars_last(a: Array, b: Array) -> Array | None:
+    """Rewrite a product so that its scalar factors are applied once, at the end, or after a sum."""
+    (s, u), (t, v) = _factors(a), _factors(b)
+    if not ((s and u) or (t and v)):
         return None
-    return x.node.args[0].restride(x.shape, x.strides, x.offset) if min(x.strides, default=0) >= 0 else None
+    return apply("mul", s or 1, t or 1) * apply("mul", u or 1, v or 1)
+
+
+def _sum_of_parts(x: Array, axes: set[int]) -> Array | None:
+    """Take signs, scalar factors and scalar terms out of a sum."""
+    if minus := _negated(x):
+        return -reduce("add", minus, axes)
+    scale, rest = _factors(x)
+    if scale and rest:
+        return scale * reduce("add", rest, axes)
+    for op in ("add", "sub"):
+        # Not from data, which may be far from zero and close to the scalar.
+        if (parts := operands(x, op)) and min(map(_count, parts)) == 1:
+            if not any(part.is_known and _count(part) > 1 for part in parts):
+                return apply(op, *(reduce("add", part, axes) for part in parts))
+    return None
 
 
 def _count(x: Array) -> int:
@@ -210,12 +256,10 @@ def copy(x: Array) -> Array:
     return Array(packed.node, x.shape, row_major(x.shape), 0)
 
 
-def contiguous(x: Array) -> Array:
-    return x if x.is_contiguous else copy(x)
-
-
 def view(x: Array, shape: Shape, strides: Shape, offset: int) -> Array:
     """A strided view of x's numbers in row-major order."""
+    if not shape and not x.shape:
+        return x
     if 0 in shape:
         return full(shape, 0, x.kind)
     return x.restride(shape, strides, offset) or Array(copy(x).node, shape, strides, offset)
@@ -237,8 +281,8 @@ def reduce(op: str, x: Array, axes: Iterable[int]) -> Array:
     x = cast(x, max(x.kind, OPERATORS[op].least, key=_RANK.__getitem__))
     if x.size == 0:
         return full(shape, IDENTITY.get(op, 0), x.kind)
-    if op == "add" and (minus := _negated(x)):
-        return -reduce(op, minus, axes)
+    if op == "add" and _count(x) > TINY and (split := _sum_of_parts(x, axes)):
+        return split
     order = _loop_order(x.shape, [x])
     repeats = math.prod(x.shape[a] for a in axes if a not in order)
     if op == "mul" and repeats > 1:
@@ -271,7 +315,7 @@ def scan(op: str, x: Array, axis: int) -> Array:
         parts = [x.slice(axis, i, i + 1) for i in range(x.shape[axis])]
         return concatenate(list(itertools.accumulate(parts, functools.partial(apply, op))), axis)
     moved = x.move(axis, -1)
-    return make("scan", x.kind, moved.shape, [moved], op).move(-1, axis)
+    return make("scan", x.kind, moved.shape, [moved], (op,)).move(-1, axis)
 
 
 def place(base: Array, values: Array, offset: int, strides: Shape, add: bool = False) -> Array:

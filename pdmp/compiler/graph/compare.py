@@ -35,8 +35,10 @@ def compare(
         actual = np.empty(length)
         native(point, actual)
         with np.errstate(all="ignore"):
-            # Which of NaN and the infinities comes out of an overflow depends on the order of the sums.
-            error = np.where(np.isfinite(expected) | np.isfinite(actual), np.abs(actual - expected), 0.0)
+            error = np.abs(actual - expected)
+            if not np.isfinite(expected).all() and not np.isfinite(actual).all():
+                # How far an overflow spreads, and whether as NaN, depends on the order of the work.
+                error[~(np.isfinite(expected) & np.isfinite(actual))] = 0.0
             allowed = _TOLERANCE[single] * np.abs(np.nan_to_num(expected, posinf=0.0, neginf=0.0))
             if not (error <= allowed).all():
                 allowed = allowed + _rounding(function, point, expected, single)

@@ -43,7 +43,7 @@ class Node:
     pack       scalars            those scalars in a row
     take       index, table       the numbers at `index` in the node that `table` views
     reduce     values             `detail` is (operator, strides of the result, 0 along reduced axes)
-    scan       values             the running `detail` along the last axis
+    scan       values             the running `detail[0]` along the last axis
     place      base, values       base with values set or added; `detail` is (add, offset, strides)
     scatter    base, index, value base with values set or added at `index`; `detail` is add
     call       base, matrices     what the routine `detail[0]` leaves in base, for each leading index
@@ -84,10 +84,20 @@ class Array:
     __sub__, __rsub__ = _operator("sub"), _operator("sub", True)
     __mul__, __rmul__ = _operator("mul"), _operator("mul", True)
     __truediv__, __rtruediv__ = _operator("div"), _operator("div", True)
-    __lt__, __gt__ = _operator("lt"), _operator("lt", True)
-    __le__, __ge__ = _operator("le"), _operator("le", True)
     __and__, __or__, __neg__ = _operator("and"), _operator("or"), _operator("neg")
     eq, ne = _operator("eq"), _operator("ne")
+
+    def __lt__(self, other: Operand) -> Array:
+        return _GRAPH.get().apply("lt", self, other)
+
+    def __le__(self, other: Operand) -> Array:
+        return _GRAPH.get().apply("le", self, other)
+
+    def __gt__(self, other: Operand) -> Array:
+        return _GRAPH.get().apply("lt", other, self)
+
+    def __ge__(self, other: Operand) -> Array:
+        return _GRAPH.get().apply("le", other, self)
 
     def __invert__(self) -> Array:
         return _GRAPH.get().apply("xor", self, True if self.kind == "b" else -1)
@@ -216,6 +226,7 @@ class Graph:
 
     apply: Callable[..., Array]
     nodes: dict[Hashable, Node] = attrs.Factory(dict)
+    shortcuts: dict[Node, Array] = attrs.Factory(dict)
 
     @contextlib.contextmanager
     def current(self) -> Iterator[None]:
@@ -234,14 +245,29 @@ def make(
     op: str, kind: str, shape: Shape, args: Sequence[Array] = (), detail: Any = None, data: Any = None
 ) -> Array:
     """Return the whole of the node so described, which is new only if the graph has none like it."""
-    nodes, args = _GRAPH.get().nodes, tuple(args)
-    key = (op, kind, shape, args, detail)
+    graph, args = _GRAPH.get(), tuple(args)
+    nodes, key = graph.nodes, (op, kind, shape, args, detail)
     node = nodes.get(key)
     if node is None:
         if len(nodes) >= MAX_NODES:
             raise Unsupported(f"takes the graph past its limit of {MAX_NODES:,} nodes; vectorise the loop")
         node = nodes[key] = Node(op, kind, shape, args, detail, data, len(nodes), math.prod(shape))
-    return node.whole
+    return graph.shortcuts.get(node) or node.whole
+
+
+def shortcut(op: str, costly: Array, cheap: Array) -> None:
+    """Whoever asks again for `costly`, the result of an elementwise `op`, gets its equal `cheap`."""
+    node = costly.node
+    if node.op == "pack":
+        for mine, theirs in zip(costly.offsets(), cheap.offsets()):
+            other = cheap.node.args[theirs] if cheap.node.op == "pack" else Array(cheap.node, (), (), theirs)
+            shortcut(op, node.args[mine], other)
+    elif node.op == op:
+        order = sorted(
+            (a for a, stride in enumerate(costly.strides) if stride), key=lambda a: -costly.strides[a]
+        )
+        if costly.axes(order) == node.whole:
+            _GRAPH.get().shortcuts[node] = cheap.axes(order)
 
 
 def scalar(value: float, kind: str | None = None) -> Array:

@@ -69,8 +69,8 @@ class Memory:
             return build.full(shape, 0, kind(tensor))
         identity = self._pin(tensor)
         if (content := self.contents.get(identity)) is not None:
-            if content.kind != kind(tensor):
-                raise Unsupported("reads the bits of one dtype as another")
+            if content.kind != kind(tensor) or content.size != _length(tensor):
+                raise Unsupported("reads memory that has been resized, or that holds another dtype")
             return build.view(content, shape, tensor.stride(), int(tensor.storage_offset()))
         numbers = tensor.detach().numpy()
         if identity in self.literal and numbers.size and (numbers == (first := numbers.flat[0])).all():

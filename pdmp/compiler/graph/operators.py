@@ -72,6 +72,25 @@ def _elementary(
     )
 
 
+def _if_positive(body: Callable[[Value], Value], general: Operator) -> Operator:
+    """Use `body` for vectors of moderate positive numbers, and the library's function for all else."""
+
+    def either(x: Value) -> Value:
+        function, usual = x.function, (x > 1e-300) & (x < 1e300)
+        result = function.variable(x.type)
+        function.do(f"store {body(x)}, ptr {result}")
+        bits = function.let(f"bitcast {usual} to i{x.width}")
+        with function.when(function.let(f"icmp ne i{x.width} {bits}, -1")):
+            function.do(f"store {general.emit(x)}, ptr {result}")
+        return function.value(f"load {x.type}, ptr {result}", "f", x.width)
+
+    return Operator(
+        "f",
+        general.evaluate,
+        lambda x: general.emit(x) if x.width == 1 else subroutine(body.__name__, either, x),
+    )
+
+
 def _intrinsic(name: str, evaluate: Callable[..., Any]) -> Operator:
     return Operator("f", evaluate, lambda x, *others: x.intrinsic(name, *others))
 
@@ -142,10 +161,8 @@ OPERATORS: dict[str, Operator] = {
     "atan2": _libm("atan2", np.atan2),
     "erf": _libm("erf", _scipy("erf")),
     "erfc": _libm("erfc", _scipy("erfc")),
-    "lgamma": _libm("lgamma", _scipy("gammaln")),
-    **{
-        name: _special(name)
-        for name in ("psi", "erfinv", "erfcx", "ndtri", "log_ndtr", "gammainc", "gammaincc")
-    },
+    "lgamma": _if_positive(elementary.log_gamma, _libm("lgamma", _scipy("gammaln"))),
+    "psi": _if_positive(elementary.digamma, _special("psi")),
+    **{name: _special(name) for name in ("erfinv", "erfcx", "ndtri", "log_ndtr", "gammainc", "gammaincc")},
     **{name: _special(name) for name in ("i0", "i0e", "i1", "i1e")},
 }

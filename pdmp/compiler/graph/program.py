@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import ctypes
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -17,9 +18,12 @@ from pdmp.compiler.graph.ir import Node, ancestors
 from pdmp.compiler.graph.trace import Function, trace
 from pdmp.errors import InputError
 
-#: Larger graphs call the elementary functions rather than inline them, and are then not optimised at all.
-_INLINED_NODES, _OPTIMISED_NODES = 1_500, 6_000
+#: Larger graphs call the elementary functions rather than inline them.
+_INLINED_NODES = 1_500
+#: LLVM optimises about a million characters a second. Longer text is compiled as it stands.
+_OPTIMISED_CHARACTERS = 3_000_000
 _DIGEST_CHUNK = 2**16
+_DOUBLE = np.dtype(np.float64)
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 
 
@@ -45,11 +49,12 @@ def compile_function(function: Function, points: Sequence[np.ndarray]) -> Progra
     nodes = ancestors([*outputs])
     schedule = plan(nodes, outputs)
     work = sum(len(step.nodes) for steps in schedule.functions for step in steps)
+    text = emit(schedule, native.lanes(), inline=work <= _INLINED_NODES)
     program = Program(
         key=_structure(nodes, outputs, len(vectors[0])),
         inputs=len(vectors[0]),
         outputs=length,
-        code=native.load(emit(schedule, native.lanes(), work <= _INLINED_NODES), work <= _OPTIMISED_NODES),
+        code=native.load(text, optimise=len(text) <= _OPTIMISED_CHARACTERS),
         constants=(_pool(schedule), *(node.data for node in schedule.referenced)),
         context_bytes=schedule.context_bytes,
     )
@@ -80,9 +85,9 @@ class Program:
         """A hash of the structure and of all the data."""
         state = hashlib.sha256(self.key.encode())
         for data in self._constants:
-            rows = max(1, _DIGEST_CHUNK * len(data) // max(data.size, 1))
-            for start in range(0, len(data), rows):
-                state.update(np.ascontiguousarray(data[start : start + rows]))
+            flags: Any = ["external_loop", "buffered", "zerosize_ok"]
+            for chunk in np.nditer(data, flags, order="C", buffersize=_DIGEST_CHUNK):
+                state.update(np.asarray(chunk).tobytes())
         return state.hexdigest()
 
     def instance(self) -> Instance:
@@ -108,16 +113,23 @@ class Instance:
     context: int
     program: Program
     _memory: np.ndarray = attrs.field(repr=False)
-    _function: ctypes._CFuncPtr = attrs.field(repr=False)
+    _function: Callable[[int, int, int], None] = attrs.field(repr=False)
 
     def __call__(self, x: np.ndarray, out: np.ndarray) -> None:
         """Write the function's value at `x` into `out`, without holding the GIL."""
-        for vector, length in ((x, self.program.inputs), (out, self.program.outputs)):
-            if vector.shape != (length,) or vector.dtype != np.float64 or not vector.flags.c_contiguous:
-                raise InputError(f"Expected a contiguous float64 vector of length {length}.")
-        if not out.flags.writeable or np.may_share_memory(x, out):
+        source, target = _address(x, self.program.inputs), _address(out, self.program.outputs)
+        if not out.flags.writeable or -out.nbytes < target - source < x.nbytes:
             raise InputError("`out` must be writable, and must not overlap `x`.")
-        self._function(x.ctypes.data, out.ctypes.data, self.context)
+        self._function(source, target, self.context)
+
+
+def _address(vector: np.ndarray, length: int) -> int:
+    flags = vector.flags
+    if vector.shape != (length,) or vector.dtype != _DOUBLE or not flags.c_contiguous:
+        raise InputError(f"Expected a contiguous float64 vector of length {length}.")
+    # The buffer protocol is several times quicker than NumPy's `ctypes` attribute.
+    quick = flags.writeable and length
+    return ctypes.addressof(ctypes.c_char.from_buffer(vector.data)) if quick else vector.ctypes.data
 
 
 def _aligned(size: int) -> np.ndarray:

@@ -25,17 +25,19 @@ from pdmp.errors import CompilationError, PDMPError
 
 Function = Callable[[torch.Tensor], torch.Tensor]
 
-#: The most operators that a function may run on values that depend on its argument, views aside.
-MAX_OPERATORS = 150_000
+#: The most operators that a function may run on values that depend on its argument. Views are free, and
+#: derivatives count only towards the limit on nodes.
+MAX_OPERATORS = 50_000
 
 _ESCAPE = (
-    "turns a value that depends on the parameters into a Python or NumPy value, as `if`, `.item()`, `float()`, "
-    "`math.exp` and `torch.tensor([...])` do; use torch.where, torch's own functions and torch.stack"
+    "turns a value that depends on the parameters into a Python or NumPy value, as `if`, `.item()`, "
+    "`float()`, `math.exp` and `torch.tensor([...])` do; use torch.where, torch's functions and torch.stack"
 )
 _EXPORTS = frozenset(
-    {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "apply_", "map_", "__reduce_ex__"}
+    {"item", "__bool__", "__float__", "__int__", "__index__", "__complex__", "tolist", "numpy", "__array__"}
+    | {"__dlpack__", "data_ptr", "apply_", "map_", "__reduce_ex__"}
 )
-_FROM_LISTS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor", "new", "__getitem__", "__setitem__"})
+_CONSTRUCTORS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor", "new"})
 _BACKWARD = (torch.autograd.grad, torch.autograd.backward, torch.Tensor.backward)
 _PLACEMENT = frozenset({"dtype", "layout", "device", "pin_memory", "memory_format", "non_blocking"})
 _SHAPE_ONLY = frozenset(
@@ -158,7 +160,7 @@ class _Recorder(TorchDispatchMode):
 
         if schema.escapes:
             raise Unsupported(_ESCAPE)
-        self.count += 1
+        self.count += torch._C._current_autograd_node() is None
         if self.count > MAX_OPERATORS:
             raise Unsupported(f"is past the limit of {MAX_OPERATORS:,} operators; vectorise the loop")
         options = {
@@ -217,10 +219,8 @@ class _Guard(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if name in _EXPORTS or name in _FROM_LISTS:
-            read = args[:1] if name in _EXPORTS else [*_lists([*args, *kwargs.values()])]
-            if any(map(self.recorder.memory.varies, _tensors(read))):
-                self.recorder.refuse(name, _ESCAPE)
+        if any(map(self.recorder.memory.varies, _tensors(_read_directly(name, args, kwargs)))):
+            self.recorder.refuse(name, _ESCAPE)
         if func in _BACKWARD:
             # torch suspends a mode during a call, but users' backward methods and hooks must be watched.
             with self:
@@ -228,13 +228,17 @@ class _Guard(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-def _lists(values: Any) -> Iterator[list]:
-    """The lists among `values` and its tuples, whose items torch would read one by one."""
-    for value in values:
-        if isinstance(value, list):
-            yield value
-        elif isinstance(value, tuple):
-            yield from _lists(value)
+def _read_directly(name: str, args: tuple, kwargs: dict) -> Any:
+    """The arguments of a torch function whose numbers it reads by itself, as it does those in a list."""
+    if name in _EXPORTS:
+        return args[0]
+    if name in _CONSTRUCTORS:
+        candidates = [*args, *kwargs.values()]
+    elif name in ("__getitem__", "__setitem__"):
+        candidates = [*args[1], *args[2:]] if isinstance(args[1], tuple) else [*args[1:]]
+    else:
+        return None
+    return [value for value in candidates if isinstance(value, list | tuple)]
 
 
 def _whereabouts() -> str:

@@ -1,4 +1,4 @@
-"""Each family of operators, forward and backward, against torch: as scalars, and as loops with a remainder."""
+"""Each family of operators, forward and backward, against torch: as scalars and as loops."""
 
 import pytest
 import torch

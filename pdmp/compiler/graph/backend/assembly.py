@@ -172,6 +172,14 @@ class Value:
         shuffle = f"shufflevector {type_} {first}, {type_} poison, <{width} x i32> zeroinitializer"
         return self.function.value(shuffle, self.kind, width)
 
+    def resized(self, start: int, width: int, padding: float) -> Value:
+        """`width` lanes from lane `start`, with `padding` in those past the end."""
+        if self.width == 1:
+            return from_lanes([self, *[self.like(padding)] * (width - 1)])
+        chosen = ", ".join(f"i32 {min(lane, self.width)}" for lane in range(start, start + width))
+        shuffle = f"shufflevector {self}, {self.like(padding)}, <{width} x i32> <{chosen}>"
+        return self.function.value(shuffle, self.kind, width)
+
     def lane(self, index: int) -> Value:
         if self.width == 1:
             return self

@@ -16,11 +16,6 @@ from pdmp.compiler.graph.operators import OPERATORS
 
 ENTRY = "evaluate"
 _PARAMETERS = "ptr noalias %x, ptr noalias %out, ptr noalias %context"
-_ACROSS_LANES = {
-    "f": {"add": "fadd", "mul": "fmul", "max": "fmaximum", "min": "fminimum"},
-    "i": {"add": "add", "mul": "mul", "max": "smax", "min": "smin"},
-    "b": {"and": "and", "or": "or"},
-}
 
 
 def emit(plan: Plan, lanes: int, inline: bool) -> str:
@@ -61,9 +56,10 @@ def _memory_type(dtype: np.dtype) -> str:
     )
 
 
-def _identity(op: str, kind: str) -> float:
-    largest = math.inf if kind == "f" else 2**63 - 1
-    return {**IDENTITY, "max": -largest, "logaddexp": -largest, "min": largest}[op]
+def _identity(node: Node) -> float:
+    """Where a reduction or a scan starts. Adding to -0.0 changes nothing, so LLVM can drop that addition."""
+    largest = math.inf if node.kind == "f" else 2**63 - 1
+    return {**IDENTITY, "add": -0.0, "max": -largest, "logaddexp": -largest, "min": largest}[node.detail[0]]
 
 
 @attrs.define
@@ -216,31 +212,26 @@ class _Writer:
         self.store(target, at, value)
 
     def width(self, step: Step) -> int:
-        """Several registers at a time hide the latency of long chains, if the accumulators leave room."""
-        length = step.shape[-1]
+        """Two registers at a time hide the latency of long chains. More would spill."""
         strided = any(
             node.op == "take" or any(arg.shape and arg.strides[-1] not in (0, 1) for arg in node.args)
             for node in step.nodes
         )
-        if strided or not self.code.module.inline:
-            return self.lanes
-        if length <= 4 * self.lanes:
-            return length
-        return self.lanes * (2 if sum(node.op == "reduce" for node in step.nodes) > 8 else 4)
+        return self.lanes if strided or not self.code.module.inline else 2 * self.lanes
 
     def fused(self, step: Step) -> None:
-        code, length, width = self.code, step.shape[-1], self.width(step)
+        length, width = step.shape[-1], self.width(step)
         reductions = [node for node in step.nodes if node.op == "reduce"]
+        targets = {node: Array(node, step.shape, node.detail[1], 0) for node in reductions}
         totals = {node: self.accumulator(node, 1) for node in reductions if not node.shape}
-        revisited = {node for node in reductions if node.shape and 0 in node.detail[1][:-1]}
-        for node in reductions:
-            if node in revisited:
-                self.fill(node, _identity(node.detail[0], node.kind))
+        revisited = [node for node in reductions if node.shape and 0 in node.detail[1][:-1]]
+        for node in revisited:
+            self.fill(node, _identity(node))
+        # A short body would wait on a single accumulator, and a long one has no registers for more.
+        held = min(width if len(step.nodes) <= 4 else self.lanes, 1 << (length - 1).bit_length())
 
         with self.nest(step.shape[:-1]) as outer:
-            along = [node for node in reductions if node.detail[1][-1] == 0]
-            running = {node: self.accumulator(node, width) for node in along if length >= 2 * width}
-            partial: dict[Node, list[Value]] = {node: [] for node in along}
+            running = {node: self.accumulator(node, held) for node in reductions if node.detail[1][-1] == 0}
             for at in self.row(outer, length, width):
                 for node in step.nodes:
                     if node.op == "place":
@@ -249,59 +240,48 @@ class _Writer:
                         at.values[node.whole] = value = self.compute(node, at)
                         if node in self.plan.homes:
                             self.store(node.whole, at, value)
-                    elif node in running and at.width == width:
-                        self.accumulate(node.detail[0], running[node], self.read(node.args[0], at))
-                    elif node in partial:
-                        partial[node].append(self.read(node.args[0], at))
+                    elif node in running:
+                        value = self.read(node.args[0], at)
+                        for start in range(0, at.width, held):
+                            self.accumulate(node, running[node], value.resized(start, held, _identity(node)))
                     else:
-                        target = Array(node, step.shape, node.detail[1], 0)
-                        self.combine(node.detail[0], target, at, self.read(node.args[0], at))
-            for node, vectors in partial.items():
-                op = node.detail[0]
-                if node in running:
-                    type_ = vector_type(ELEMENT[node.kind], width)
-                    vectors.append(code.value(f"load {type_}, ptr {running[node]}", node.kind, width))
-                total = self.across_lanes(op, vectors)
+                        self.combine(node.detail[0], targets[node], at, self.read(node.args[0], at))
+            for node, variable in running.items():
+                total = self.across_lanes(node.detail[0], self.current(node, variable, held))
                 if node in totals:
-                    self.accumulate(op, totals[node], total)
+                    self.accumulate(node, totals[node], total)
                 else:
-                    target = Array(node, step.shape, node.detail[1], 0)
-                    self.combine(op if node in revisited else None, target, _Position(outer), total)
+                    op = node.detail[0] if node in revisited else None
+                    self.combine(op, targets[node], _Position(outer), total)
         for node, variable in totals.items():
-            self.define(node, code.value(f"load {ELEMENT[node.kind]}, ptr {variable}", node.kind))
+            self.define(node, self.current(node, variable, 1))
 
     def accumulator(self, node: Node, width: int) -> str:
-        op = node.detail if node.op == "scan" else node.detail[0]
-        # Adding to -0.0 changes nothing, so LLVM drops the addition where there is only one.
-        start = self.code.literal(-0.0 if op == "add" else _identity(op, node.kind), node.kind, width)
+        start = self.code.literal(_identity(node), node.kind, width)
         variable = self.code.variable(start.type)
         self.code.do(f"store {start}, ptr {variable}")
         return variable
 
-    def accumulate(self, op: str, variable: str, value: Value) -> Value:
-        before = self.code.value(f"load {value.type}, ptr {variable}", value.kind, value.width)
-        after = OPERATORS[op].emit(before, value)
+    def current(self, node: Node, variable: str, width: int) -> Value:
+        type_ = vector_type(ELEMENT[node.kind], width)
+        return self.code.value(f"load {type_}, ptr {variable}", node.kind, width)
+
+    def accumulate(self, node: Node, variable: str, value: Value) -> Value:
+        after = OPERATORS[node.detail[0]].emit(self.current(node, variable, value.width), value)
         self.code.do(f"store {after}, ptr {variable}")
         return after
 
-    def across_lanes(self, op: str, vectors: list[Value]) -> Value:
-        first, *others = vectors
-        if first.width > 1:
-            name, element = _ACROSS_LANES[first.kind][op], ELEMENT[first.kind]
-            arguments, flags = [(first.type, first.name)], ""
-            if name in ("fadd", "fmul"):
-                arguments, flags = [("double", "-0.0" if op == "add" else "1.0"), *arguments], "reassoc"
-            total = self.code.call(f"llvm.vector.reduce.{name}.{first.suffix}", element, arguments, flags)
-            first = Value(self.code, total, first.kind, 1)
-        return OPERATORS[op].emit(first, self.across_lanes(op, others)) if others else first
+    def across_lanes(self, op: str, vector: Value) -> Value:
+        while vector.width > 2:
+            half = vector.width // 2
+            vector = OPERATORS[op].emit(vector.resized(0, half, 0), vector.resized(half, half, 0))
+        return OPERATORS[op].emit(vector.lane(0), vector.lane(1))
 
     def scan(self, node: Node) -> None:
         with self.nest(node.shape[:-1]) as outer:
             variable = self.accumulator(node, 1)
             for at in self.row(outer, node.shape[-1], 1):
-                self.store(
-                    node.whole, at, self.accumulate(node.detail, variable, self.read(node.args[0], at))
-                )
+                self.store(node.whole, at, self.accumulate(node, variable, self.read(node.args[0], at)))
 
     def scatter(self, node: Node) -> None:
         _, index, values = node.args

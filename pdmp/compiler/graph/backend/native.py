@@ -80,10 +80,11 @@ def _machine(level: int) -> llvm.TargetMachine:
     relocation = (
         "static" if target.name.startswith("x86") else "pic" if target.name.startswith("ppc") else "default"
     )
-    features = llvm.get_host_cpu_features().flatten()
-    return target.create_target_machine(
-        llvm.get_host_cpu_name(), features, level, relocation, "jitdefault", jit=True
-    )
+    return target.create_target_machine(*_processor(), level, relocation, "jitdefault", jit=True)
+
+
+def _processor() -> tuple[str, str]:
+    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
 def _link(image: bytes, symbols: list[str]) -> Code:

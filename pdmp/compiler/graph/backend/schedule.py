@@ -176,9 +176,11 @@ def _allocate(functions: list[list[Step]], outputs: dict[Node, int], arena: _Are
     # An update takes over its base's memory if it is the last to read it.
     first = {node: node for node in time if node in stored}
     for node in first:
-        if node.op in UPDATES and (base := node.args[0]).node in first and base.node.shape and base.is_whole:
-            if sum(t >= time[node] for t in reads[base.node]) == 1:
-                first[node] = first[base.node]
+        if node.op in UPDATES:
+            base = node.args[0].node
+            whole = base in first and base.shape and node.args[0].is_whole
+            if whole and sum(t >= time[node] for t in reads[base]) == 1:
+                first[node] = first[base]
     last = {root: node for node, root in first.items()}
 
     homes = {first[node]: Home("out", 8 * offset) for node, offset in outputs.items()}

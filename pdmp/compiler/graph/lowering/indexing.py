@@ -91,12 +91,12 @@ def _pad(x: Array, pad: Sequence[int], value: float = 0) -> Array:
 
 @rule("tril")
 def lower_triangle(x: Array, diagonal: int = 0) -> Array:
-    return where(constant(np.tri(*x.shape[-2:], diagonal, dtype=bool)), x, cast(0, x.kind))
+    return where(constant(np.tri(x.shape[-2], x.shape[-1], diagonal, dtype=bool)), x, cast(0, x.kind))
 
 
 @rule("triu")
 def upper_triangle(x: Array, diagonal: int = 0) -> Array:
-    return where(constant(np.tri(*x.shape[-2:], diagonal - 1, dtype=bool)), cast(0, x.kind), x)
+    return where(constant(np.tri(x.shape[-2], x.shape[-1], diagonal - 1, dtype=bool)), cast(0, x.kind), x)
 
 
 @rule("unfold_backward")

@@ -25,9 +25,9 @@ from pdmp.compiler.graph.lowering.reductions import positions, total
 from pdmp.compiler.graph.lowering.rules import RULES, rule
 
 #: Up to this many multiplications, a loop beats the overhead of calling BLAS.
-_LOOPED_PRODUCT = 2048
-#: A design matrix of up to this many columns is taken column by column.
-_UNROLLED_COLUMNS = 32
+_LOOPED_VECTOR, _LOOPED_MATRIX = 1024, 256
+#: A matrix of data with this many rows gets a layout of its own, and with few columns is taken one by one.
+_MANY_ROWS, _UNROLLED_COLUMNS = 32, 8
 
 
 def _call(routine: str, start: Array, *matrices: Array, options: tuple[Any, ...] = ()) -> Array:
@@ -48,16 +48,32 @@ def product(a: Array, b: Array) -> Array:
     (m, k), n = a.shape[-2:], b.shape[-1]
     if m == 1 < n:
         return product(b.transposed, a.transposed).transposed
-    if n == 1 and a.ndim == 2 and a.is_known and 0 < min(m, k) <= _UNROLLED_COLUMNS < max(m, k):
-        # Both directions then join the loop over the rows, and the matrix is read once.
-        if k < m:
-            return sum((a.slice(1, j, j + 1) * b.select(0, j) for j in range(k)), cast(0, a.kind))
-        return concatenate([total(a.select(0, i) * b.select(1, 0)) for i in range(m)], 0).unsqueeze(1)
-    if m * k * n <= _LOOPED_PRODUCT or min(k, m * n) <= 1 or a.kind != "f":
+    if (
+        n == 1
+        and a.ndim == 2
+        and a.node.op == "constant"
+        and a.is_known
+        and max(m, k) >= _MANY_ROWS
+        and a.size
+    ):
+        return _design_product(a, b.select(1, 0)).unsqueeze(1)
+    if m * k * n <= (_LOOPED_VECTOR if n == 1 else _LOOPED_MATRIX) or min(k, m * n) <= 1 or a.kind != "f":
         return total(a.unsqueeze(-2) * b.transposed.unsqueeze(-3), -1).select(-1, 0)
     return _call(
         "product", make("undefined", "f", (*broadcast_shape([a.shape[:-2], b.shape[:-2]]), m, n)), a, b
     )
+
+
+def _design_product(a: Array, x: Array) -> Array:
+    """A matrix of data times a vector. A matrix and its transpose share one copy, with the long axis last."""
+    tall = a.shape[0] > a.shape[1]
+    columns = constant((a.transposed if tall else a).numbers())
+    if len(few := range(columns.shape[0])) > _UNROLLED_COLUMNS:
+        return (total(columns * x.unsqueeze(1), 0) if tall else total(columns * x, 1)).select(1 - tall, 0)
+    # Both directions then join the loop over the rows.
+    if tall:
+        return cast(sum(columns.select(0, j) * x.select(0, j) for j in few), a.kind)
+    return concatenate([total(columns.select(0, j) * x) for j in few], 0)
 
 
 def _matrix_vector(a: Array, x: Array) -> Array:

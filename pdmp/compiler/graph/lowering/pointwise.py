@@ -5,13 +5,14 @@ import math
 import sys
 from typing import Any
 
-from pdmp.compiler.graph.build import TINY, apply, broadcast_shape, cast, copy, reduce, where
-from pdmp.compiler.graph.ir import Array, Operand, Unsupported, kind_of
+from pdmp.compiler.graph.backend.elementary import BERNOULLI
+from pdmp.compiler.graph.build import TINY, apply, broadcast_shape, cast, copy, operands, reduce, where
+from pdmp.compiler.graph.ir import Array, Operand, Unsupported, kind_of, shortcut
 from pdmp.compiler.graph.lowering.rules import RULES, rule
 
 _SAME = (
     "neg abs sqrt exp expm1 log1p tanh sin cos tan sinh cosh asin acos atan asinh acosh atanh atan2 hypot "
-    "erf erfc erfinv lgamma i0 copysign signbit fmod logaddexp mul lt le eq ne where"
+    "erf erfc erfinv lgamma i0 copysign signbit fmod mul lt le eq ne where"
 )
 _RENAMED = {
     "maximum": "max",
@@ -36,6 +37,9 @@ exp, log1p, absolute, maximum, minimum, sqrt = (
 
 def log(x: Operand) -> Array:
     x = cast(x, "f")
+    if exponent := operands(x, "exp"):
+        # Scales are mostly exponentials, and their densities take the logarithm.
+        return where(x.eq(0.0), -math.inf, where(x.eq(math.inf), x, exponent[0]))
     return where(x < 0.0, math.nan, apply("log_abs", x))
 
 
@@ -77,8 +81,8 @@ def _rounded(op: str, x: Array, decimals: int = 0) -> Array:
 RULES.update({op: functools.partial(_rounded, op) for op in ("floor", "ceil", "trunc", "round")})
 RULES.update(
     {
-        "add": lambda a, b, alpha=1: a + apply("mul", b, alpha),
-        "sub": lambda a, b, alpha=1: a - apply("mul", b, alpha),
+        "add": lambda a, b, alpha=1: apply("add", a, b if alpha == 1 else b * alpha),
+        "sub": lambda a, b, alpha=1: apply("sub", a, b if alpha == 1 else b * alpha),
         "rsub": lambda a, b, alpha=1: b - a * alpha,
         "addcmul": lambda x, a, b, value=1: x + a * b * value,
         "addcdiv": lambda x, a, b, value=1: x + a / b * value,
@@ -159,6 +163,7 @@ def power(base: Operand, exponent: Operand) -> Array:
     if isinstance(exponent, Array) and exponent.node.op == "literal":
         exponent = exponent.node.data.item()
     if isinstance(base, Array) and not isinstance(exponent, Array):
+        base = cast(base, "f") if isinstance(exponent, float) else base
         if exponent == 0:
             return cast(1, base.kind).expand(base.shape)
         if exponent in (0.5, 1.5):
@@ -179,6 +184,14 @@ def power(base: Operand, exponent: Operand) -> Array:
     fractional, odd = apply("floor", b).ne(b), absolute(half - apply("floor", half)).eq(0.5)
     undefined = fractional & ((a < 0.0) & (a > -math.inf))
     return where(undefined, math.nan, where(odd & apply("signbit", a), -size, size))
+
+
+@rule("logaddexp")
+def _log_add_exp(a: Array, b: Array) -> Array:
+    decay = _decay(a - b)
+    for gap in (a - b, b - a):  # For the derivative.
+        shortcut("exp", exp(gap), where(gap > 0.0, 1.0 / decay, decay))
+    return where(a.eq(b) & is_infinite(a), a, maximum(a, b) + log1p(decay))
 
 
 @rule("softplus")
@@ -216,9 +229,7 @@ def _polygamma(n: int, x: Array) -> Array:
     y = where(reflected, 1.0 - x, x)
     inverse = 1.0 / (y + 10.0)
     series = cast(0.0, "f")
-    for k, bernoulli in reversed(
-        [*enumerate((1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6), 1)]
-    ):
+    for k, bernoulli in reversed([*enumerate(BERNOULLI, 1)]):
         series = (series + bernoulli * math.perm(2 * k + n - 1, n - 1)) * (inverse * inverse)
     size = (1.0 + n / 2 * inverse + series) * power(inverse, n) + n * sum(
         power(y + k, -n - 1) for k in range(10)

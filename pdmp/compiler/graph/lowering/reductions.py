@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pdmp.compiler.graph.build import cast, reduce, scan, where
-from pdmp.compiler.graph.ir import Array, Unsupported, constant
+from pdmp.compiler.graph.build import apply, cast, reduce, scan, where
+from pdmp.compiler.graph.ir import Array, Unsupported, constant, shortcut
 from pdmp.compiler.graph.lowering.pointwise import (
     absolute,
     exp,
@@ -71,29 +71,30 @@ def _extreme(op: str, x: Array, dim: int | None = None, keepdim: bool = False) -
     return value, reduce("min", where(x.eq(value) | is_nan(x), index, _count(x, dim) - 1), axes)
 
 
-def _shifted_exponentials(x: Array, dim: Axes) -> tuple[Array, Array]:
+def _normalised(x: Array, dim: Axes) -> tuple[Array, Array, Array]:
+    """The largest x, the logarithm of the sum of the exponentials relative to it, and the softmax."""
     shift = largest(x, dim)
-    return shift, exp(x - shift)
+    terms = exp(x - shift)
+    mass = total(terms, dim)
+    return shift, apply("log_abs", mass), terms / mass
 
 
 @rule("logsumexp")
 def _log_sum_exp(x: Array, dim: Axes, keepdim: bool = False) -> Array:
     if x.size == 0:
         return log(total(x, dim))
-    shift, terms = _shifted_exponentials(cast(x, "f"), dim)
-    return where(is_infinite(shift), shift, log(total(terms, dim)) + shift)
-
-
-@rule("_softmax")
-def _softmax(x: Array, dim: int, half_to_float: bool) -> Array:
-    _, terms = _shifted_exponentials(x, dim)
-    return terms / total(terms, dim)
+    shift, log_mass, shares = _normalised(cast(x, "f"), dim)
+    result = where(is_infinite(shift), shift, log_mass + shift)
+    shortcut("exp", exp(x - result), shares)  # For the derivative.
+    return result
 
 
 @rule("_log_softmax")
 def _log_softmax(x: Array, dim: int, half_to_float: bool) -> Array:
-    shift, terms = _shifted_exponentials(x, dim)
-    return x - shift - log(total(terms, dim))
+    shift, log_mass, shares = _normalised(x, dim)
+    result = x - shift - log_mass
+    shortcut("exp", exp(result), shares)  # For the derivative.
+    return result
 
 
 @rule("linalg_vector_norm")
@@ -146,6 +147,7 @@ RULES.update(
         "std_mean": lambda *args, **kwargs: _with_mean(sqrt(_variance(*args, **kwargs)), *args, **kwargs),
         "cumsum": functools.partial(scan, "add"),
         "cumprod": functools.partial(scan, "mul"),
+        "_softmax": lambda x, dim, half_to_float: _normalised(x, dim)[2],
         "trace": lambda x: total(x.diagonal()),
         "_softmax_backward_data": lambda grad, y, dim, dtype: y * (grad - total(grad * y, dim)),
         "_log_softmax_backward_data": lambda grad, y, dim, dtype: grad - exp(y) * total(grad, dim),
