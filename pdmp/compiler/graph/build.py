@@ -186,9 +186,9 @@ def _sum_of_parts(x: Array, axes: set[int]) -> Array | None:
         return scale * reduce("add", rest, axes)
     for op in ("add", "sub"):
         # Not from data, which may be far from zero and close to the scalar.
-        if (parts := operands(x, op)) and min(map(_count, parts)) == 1:
-            if not any(part.is_known and _count(part) > 1 for part in parts):
-                return apply(op, *(reduce("add", part, axes) for part in parts))
+        parts = operands(x, op)
+        if parts and min(map(_count, parts)) == 1 and not max(parts, key=_count).is_known:
+            return apply(op, *(reduce("add", part, axes) for part in parts))
     return None
 
 

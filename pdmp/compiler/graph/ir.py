@@ -71,7 +71,7 @@ def _operator(name: str, reflected: bool = False) -> Callable[..., Array]:
     return method
 
 
-@attrs.define(unsafe_hash=True)
+@attrs.define(unsafe_hash=True, order=False)
 class Array:
     """A strided view of a node. Arithmetic on it adds nodes to the current graph."""
 
@@ -84,20 +84,10 @@ class Array:
     __sub__, __rsub__ = _operator("sub"), _operator("sub", True)
     __mul__, __rmul__ = _operator("mul"), _operator("mul", True)
     __truediv__, __rtruediv__ = _operator("div"), _operator("div", True)
+    __lt__, __gt__ = _operator("lt"), _operator("lt", True)
+    __le__, __ge__ = _operator("le"), _operator("le", True)
     __and__, __or__, __neg__ = _operator("and"), _operator("or"), _operator("neg")
     eq, ne = _operator("eq"), _operator("ne")
-
-    def __lt__(self, other: Operand) -> Array:
-        return _GRAPH.get().apply("lt", self, other)
-
-    def __le__(self, other: Operand) -> Array:
-        return _GRAPH.get().apply("le", self, other)
-
-    def __gt__(self, other: Operand) -> Array:
-        return _GRAPH.get().apply("lt", other, self)
-
-    def __ge__(self, other: Operand) -> Array:
-        return _GRAPH.get().apply("le", other, self)
 
     def __invert__(self) -> Array:
         return _GRAPH.get().apply("xor", self, True if self.kind == "b" else -1)
@@ -291,7 +281,7 @@ def constant(values: Any, origin: Hashable = None) -> Array:
         node = make("constant", kind, stored.shape, (), identity, stored).node
         return Array(node, stored.shape, strides, 0).expand(values.shape)
     data = np.array(stored, DTYPES[kind], order="C")
-    content = hashlib.sha256(data).digest()
+    content = hashlib.sha256(data.data).digest()
     return make("constant", kind, data.shape, (), (content, origin if data.size < 64 else None), data).expand(
         values.shape
     )

@@ -176,6 +176,11 @@ MATRIX = {
         torch.bucketize(m, data(5).sort()[0]),
         m[m[:, 0].argsort()],
     ),
+    "ranks": lambda m: joined(m.median(), *m.median(0), *m.kthvalue(2), *m.cummax(0), *m.cummin(1)),
+    "convolution": lambda m: joined(
+        F.conv1d(m[None], torch.stack([m[:, :2], m[:, -2:].exp()]), m[0, :2], stride=2, padding=1),
+        F.conv1d(data(2, 1, 60), m[:1, None]),
+    ),
     "written": written,
     "masked": masked,
     "matmul": lambda m: joined(

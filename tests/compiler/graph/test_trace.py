@@ -19,7 +19,7 @@ REFUSED = {
     "item": (lambda x: x * x[0].item(), "item"),
     "math": (lambda x: x * math.exp(x[0].detach()), "__float__"),
     "fill": (lambda x: x * torch.full((3,), x[0].detach()), "_local_scalar_dense"),
-    "legacy": (lambda x: x * torch.Tensor([x[0].detach()]), "__float__"),
+    "legacy": (lambda x: x * torch.Tensor([x[0].detach()]), "__index__"),
     "tuple": (lambda x: x * torch.as_tensor((x[0].detach(),)), "as_tensor"),
     "equal": (lambda x: x * torch.equal(x, x.abs()), "equal"),
     "tolist": (lambda x: x * x.tolist()[0], "tolist"),

@@ -1,6 +1,7 @@
 """exp, log and their kin without branches or tables, so that they run on whole vectors.
 
-exp and log reduce their argument by a power of two and sum a Taylor series, shortened by Chebyshev economisation.
+exp and log reduce their argument by a power of two, and sum a Taylor series that is shortened by Chebyshev
+economisation.
 """
 
 import math
@@ -23,7 +24,7 @@ def _economised(taylor: Sequence[float], low: float, high: float, terms: int) ->
     """Drop the terms past `terms`, and make up for them on an interval by correcting the others."""
     tail = Polynomial([0.0] * terms + list(taylor[terms:])).convert(domain=[low, high], kind=Chebyshev)
     correction = tail.truncate(terms).convert(kind=Polynomial).coef
-    return [float(term + change) for term, change in zip(taylor, correction)]
+    return [term + change for term, change in zip(taylor, correction.astype(float).tolist())]
 
 
 # (exp(r) - 1 - r) / r^2 for |r| <= log(2) / 2, and (2 atanh(s) - 2 s) / s^3 as a series in s^2.

@@ -134,7 +134,7 @@ def _permutation(code: Function, order: Matrix, pivots: Matrix) -> None:
 
 
 def _eigh(code: Function, a: Matrix) -> None:
-    """Replace the upper triangle of n rows by eigenvectors, with eigenvalues in row n, and work in the rest."""
+    """Replace the first n rows by eigenvectors. Row n gets the eigenvalues, and the rest is workspace."""
     rows, n = a.shape
     values, work = _at(code, a.pointer, n * n), _at(code, a.pointer, n * n + n)
     _checked(code, a, "lapack.dsyev", "V", "L", n, a.pointer, n, values, work, (rows - n - 1) * n)

@@ -1,6 +1,6 @@
 """torch's operators in terms of the IR. Importing a module fills `RULES` with its family."""
 
-from pdmp.compiler.graph.lowering import indexing, linalg, pointwise, reductions
+from pdmp.compiler.graph.lowering import indexing, linalg, networks, pointwise, reductions
 from pdmp.compiler.graph.lowering.rules import RULES
 
-__all__ = ["RULES", "indexing", "linalg", "pointwise", "reductions"]
+__all__ = ["RULES", "indexing", "linalg", "networks", "pointwise", "reductions"]

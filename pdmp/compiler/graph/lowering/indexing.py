@@ -78,7 +78,7 @@ def _repeat(x: Array, repeats: Sequence[int]) -> Array:
 
 
 @rule("constant_pad_nd")
-def _pad(x: Array, pad: Sequence[int], value: float = 0) -> Array:
+def padded(x: Array, pad: Sequence[int], value: float = 0) -> Array:
     shape, margins = list(x.shape), list(zip(range(x.ndim - 1, -1, -1), pad[::2], pad[1::2]))
     for axis, before, after in margins:
         shape[axis] += before + after
@@ -100,7 +100,7 @@ def upper_triangle(x: Array, diagonal: int = 0) -> Array:
 
 
 @rule("unfold_backward")
-def _unfold_backward(grad: Array, shape: Sequence[int], dim: int, size: int, step: int) -> Array:
+def fold(grad: Array, shape: Sequence[int], dim: int, size: int, step: int) -> Array:
     result, count = full(shape, 0.0), grad.shape[dim % len(shape)]
     for start in range(size):
         target = layout(shape).slice(dim, start, start + count * step, step)
@@ -233,6 +233,27 @@ def _topk(x: Array, k: int, dim: int = -1, largest: bool = True, sorted: bool = 
     return [part.slice(dim, 0, k) for part in _sort(x, dim, largest)]
 
 
+@rule("kthvalue")
+def _kth_value(x: Array, k: int, dim: int = -1, keepdim: bool = False) -> list[Array]:
+    return [part.select(dim, k - 1) for part in _sort(x, dim)]
+
+
+@rule("median.dim")
+def _median(x: Array, dim: int, keepdim: bool = False) -> list[Array]:
+    x = _at_least_1d(x)
+    middle, last = (_kth_value(x, k, dim) for k in ((x.shape[dim] + 1) // 2, x.shape[dim]))
+    return [where(is_nan(last[0]), *pair) for pair in zip(last, middle)]
+
+
+@rule("scatter_reduce")
+def _scatter_sum(
+    x: Array, dim: int, index: Array, source: Array, reduce: str, include_self: bool = True
+) -> Array:
+    if reduce != "sum":
+        raise Unsupported("is compiled only for sums")
+    return scatter_along(x if include_self else scatter_along(x, dim, index, 0), dim, index, source, "add")
+
+
 @rule("searchsorted")
 def _search_sorted(
     edges: Array,
@@ -259,6 +280,7 @@ RULES.update(
         "slice_scatter": lambda x, values, dim=0, start=None, end=None, step=1: put(
             x, layout(x.shape).slice(dim, start, end, step), values
         ),
+        "median.default": lambda x: _median(reshape(x, [x.size]), 0)[0],
         "scatter_add": functools.partial(scatter_along, reduce="add"),
         "index_select": lambda x, dim, index: _index(x, _on_axis(x, dim, index)),
         "index_add": lambda x, dim, index, values, alpha=1: _index_put(
@@ -283,5 +305,6 @@ RULES.update(
 
 @rule("masked_scatter")
 def _masked_scatter(x: Array, mask: Array, source: Array) -> Array:
+    x = _at_least_1d(x.expand(broadcast_shape([x.shape, mask.shape])))
     indices = _advanced(x, [mask.expand(x.shape)])
     return _write(x, indices, reshape(source, [source.size]).slice(0, 0, indices[0].size), False)

@@ -18,8 +18,8 @@ from pdmp.compiler.graph.build import (
     reduce,
     where,
 )
-from pdmp.compiler.graph.ir import Array, Unsupported, constant, make
-from pdmp.compiler.graph.lowering.indexing import gather, put, scatter_along, upper_triangle
+from pdmp.compiler.graph.ir import Array, Shape, Unsupported, constant, make
+from pdmp.compiler.graph.lowering.indexing import fold, gather, padded, put, scatter_along, upper_triangle
 from pdmp.compiler.graph.lowering.pointwise import is_nan, sign, sqrt
 from pdmp.compiler.graph.lowering.reductions import positions, total
 from pdmp.compiler.graph.lowering.rules import RULES, rule
@@ -82,6 +82,34 @@ def _matrix_vector(a: Array, x: Array) -> Array:
 
 def _scaled_sum(x: Array, y: Array, beta: float = 1, alpha: float = 1) -> Array:
     return y * alpha if beta == 0 else x * beta + y * alpha
+
+
+def _windows(
+    x: Array, weight: Array, stride: Shape, padding: Shape, dilation: Shape, transposed: bool
+) -> Array:
+    """What a convolution multiplies by its weights, with axes (batch, 1, channel, tap, position)."""
+    if x.ndim != 3 or transposed or tuple(dilation) != (1,) or x.shape[1] != weight.shape[1]:
+        raise Unsupported("is compiled only as `conv1d`, without groups or dilation")
+    x, taps = padded(x, [padding[0]] * 2), weight.shape[2]
+    count, step = (x.shape[2] - taps) // stride[0] + 1, x.strides[2]
+    return Array(x.node, (*x.shape[:2], taps, count), (*x.strides, step * stride[0]), x.offset).unsqueeze(1)
+
+
+@rule("convolution")
+def _convolution(x: Array, weight: Array, bias: Array | None, *options: Any) -> Array:
+    result = total(_windows(x, weight, *options[:4]) * weight.unsqueeze(-1), (2, 3))
+    return result if bias is None else result + bias.spread([1], result.shape)
+
+
+@rule("convolution_backward")
+def _convolution_backward(
+    grad: Array, x: Array, weight: Array, bias_shape: Any, *options: Any
+) -> list[Array]:
+    windows, (stride,), (padding,) = _windows(x, weight, *options[:4]), *options[:2]
+    grad, length = grad.unsqueeze(2).unsqueeze(2), x.shape[2] + 2 * padding
+    shares = total(grad * weight.unsqueeze(-1), 1).select(1, 0).transposed
+    folded = fold(shares, (*x.shape[:2], length), 2, weight.shape[2], stride)
+    return [folded.slice(2, padding, length - padding), total(grad * windows, (0, 4)), total(grad, (0, 4))]
 
 
 def _entry(a: Array, i: int, j: int) -> Array:

@@ -1,4 +1,4 @@
-"""Elementwise mathematics, special functions, activations and losses."""
+"""Elementwise mathematics and special functions."""
 
 import functools
 import math
@@ -6,7 +6,7 @@ import sys
 from typing import Any
 
 from pdmp.compiler.graph.backend.elementary import BERNOULLI
-from pdmp.compiler.graph.build import TINY, apply, broadcast_shape, cast, copy, operands, reduce, where
+from pdmp.compiler.graph.build import TINY, apply, broadcast_shape, cast, copy, operands, where
 from pdmp.compiler.graph.ir import Array, Operand, Unsupported, kind_of, shortcut
 from pdmp.compiler.graph.lowering.rules import RULES, rule
 
@@ -55,19 +55,15 @@ def sign(x: Array) -> Array:
     return where(x > 0, 1, where(x < 0, -1, cast(0, x.kind)))
 
 
-def _decay(x: Array) -> Array:
+def decay_of(x: Array) -> Array:
     """exp(-|x|), the one exponential that the sigmoid and the softplus of x and of -x need."""
     return exp(-absolute(x))
 
 
 @rule("sigmoid")
 def sigmoid(x: Array) -> Array:
-    decay = _decay(x)
+    decay = decay_of(x)
     return where(x < 0.0, decay, 1.0) / (1.0 + decay)
-
-
-def log_sigmoid(x: Array) -> Array:
-    return minimum(x, 0.0) - log1p(_decay(x))
 
 
 def _times_log(x: Operand, y: Operand, logarithm: Array) -> Array:
@@ -112,12 +108,8 @@ RULES.update(
         "fmin": lambda a, b: where((a < b) | is_nan(b), a, b),
         "masked_fill": lambda x, mask, value: where(mask, cast(value, x.kind), x),
         "lerp": lambda a, b, weight: a + weight * (b - a),
-        "relu": lambda x: maximum(x, 0),
-        "threshold_backward": lambda grad, x, threshold: where(x <= threshold, 0.0, grad),
         "sigmoid_backward": lambda grad, y: grad * (1.0 - y) * y,
         "tanh_backward": lambda grad, y: grad * (1.0 - y * y),
-        "log_sigmoid_forward": lambda x: (log_sigmoid(x), _decay(x)),
-        "log_sigmoid_backward": lambda grad, x, buffer: grad * sigmoid(-x),
         "_to_copy": lambda x: x,
         "copy": lambda x, source, non_blocking=False: source.expand(x.shape),
         "fill": lambda x, value: cast(value, x.kind).expand(x.shape),
@@ -188,27 +180,22 @@ def power(base: Operand, exponent: Operand) -> Array:
 
 @rule("logaddexp")
 def _log_add_exp(a: Array, b: Array) -> Array:
-    decay = _decay(a - b)
+    decay = decay_of(a - b)
     for gap in (a - b, b - a):  # For the derivative.
         shortcut("exp", exp(gap), where(gap > 0.0, 1.0 / decay, decay))
     return where(a.eq(b) & is_infinite(a), a, maximum(a, b) + log1p(decay))
-
-
-@rule("softplus")
-def _softplus(x: Array, beta: float = 1, threshold: float = 20) -> Array:
-    scaled = x * beta
-    return where(scaled > threshold, x, (maximum(scaled, 0.0) + log1p(_decay(scaled))) / beta)
-
-
-@rule("softplus_backward")
-def _softplus_backward(grad: Array, x: Array, beta: float, threshold: float) -> Array:
-    return grad * where(x * beta > threshold, 1.0, sigmoid(x * beta))
 
 
 @rule("logit")
 def _logit(x: Array, eps: float | None = None) -> Array:
     x = x if eps is None else clamp(x, eps, 1 - eps)
     return log(x / (1.0 - x))
+
+
+@rule("logit_backward")
+def _logit_backward(grad: Array, x: Array, eps: float | None = None) -> Array:
+    low, outside = (0.0, math.nan) if eps is None else (eps, 0.0)
+    return where((x < low) | (x > 1.0 - low), outside, grad / (x * (1.0 - x)))
 
 
 @rule("nan_to_num")
@@ -220,7 +207,7 @@ def _nan_to_num(x: Array, nan: Any = None, posinf: Any = None, neginf: Any = Non
 
 @rule("polygamma")
 def _polygamma(n: int, x: Array) -> Array:
-    """Ten steps of the recurrence, then the asymptotic series (Abramowitz and Stegun 6.4.6 and 6.4.11)."""
+    """Ten steps of the recurrence, then the asymptotic series."""
     if n == 0:
         return apply("psi", x)
     if n > 2:
@@ -239,29 +226,3 @@ def _polygamma(n: int, x: Array) -> Array:
     if n == 1:
         return where(reflected, pole - size, size)
     return where(reflected, -size - 2.0 * pole * apply("cos", angle), -size)
-
-
-def _loss(losses: Array, weight: Array | None, reduction: int) -> Array:
-    """`reduction` is 0 for none, 1 for the mean and 2 for the sum."""
-    losses = losses if weight is None else losses * weight
-    if reduction == 0:
-        return losses
-    return reduce("add", losses, range(losses.ndim)) / (losses.size if reduction == 1 else 1)
-
-
-@rule("binary_cross_entropy_with_logits")
-def _logistic_loss(
-    x: Array, target: Array, weight: Array | None = None, pos_weight: Array | None = None, reduction: int = 1
-) -> Array:
-    scale = 1.0 if pos_weight is None else (pos_weight - 1.0) * target + 1.0
-    return _loss((1.0 - target) * x - scale * log_sigmoid(x), weight, reduction)
-
-
-@rule("mse_loss")
-def _squared_loss(x: Array, target: Array, reduction: int = 1) -> Array:
-    return _loss(power(x - target, 2), None, reduction)
-
-
-@rule("mse_loss_backward")
-def _squared_loss_backward(grad: Array, x: Array, target: Array, reduction: int) -> Array:
-    return (x - target) * (grad * (2.0 / x.size if reduction == 1 else 2.0))

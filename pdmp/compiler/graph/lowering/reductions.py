@@ -71,6 +71,12 @@ def _extreme(op: str, x: Array, dim: int | None = None, keepdim: bool = False) -
     return value, reduce("min", where(x.eq(value) | is_nan(x), index, _count(x, dim) - 1), axes)
 
 
+def _running_extreme(op: str, x: Array, dim: int) -> tuple[Array, Array]:
+    x = x if x.ndim else x.unsqueeze(0)
+    value = scan(op, x, dim)
+    return value, scan("max", where(x.eq(value) | is_nan(x), positions(x, dim), 0), dim)
+
+
 def _normalised(x: Array, dim: Axes) -> tuple[Array, Array, Array]:
     """The largest x, the logarithm of the sum of the exponentials relative to it, and the softmax."""
     shift = largest(x, dim)
@@ -148,6 +154,8 @@ RULES.update(
         "cumsum": functools.partial(scan, "add"),
         "cumprod": functools.partial(scan, "mul"),
         "_softmax": lambda x, dim, half_to_float: _normalised(x, dim)[2],
+        "cummax": functools.partial(_running_extreme, "max"),
+        "cummin": functools.partial(_running_extreme, "min"),
         "trace": lambda x: total(x.diagonal()),
         "_softmax_backward_data": lambda grad, y, dim, dtype: y * (grad - total(grad * y, dim)),
         "_log_softmax_backward_data": lambda grad, y, dim, dtype: grad - exp(y) * total(grad, dim),
