@@ -10,7 +10,7 @@ from pdmp.bounds.envelope import Envelope
 from pdmp.bounds.ray import Probe, Ray
 from pdmp.engine.recording import EventLog, Grid
 from pdmp.events.base import EventKernel
-from pdmp.state import Event
+from pdmp.state import Event, State
 from pdmp.vectors import copy
 
 # Why `advance` returned.
@@ -71,6 +71,12 @@ class Process:
             self.steps += 1
             status = self._thin() if self.planned else self._plan()
         return status
+
+    def place(self, state: State) -> None:
+        """Put the particle somewhere else. The bound keeps what it has learned, and the counts go on."""
+        self.ray.state.assign(state)
+        self.planned, self.alarm, self.caution = False, math.nan, math.inf
+        self.ray.probe.time, self.ray.travelled = math.nan, 0.0
 
     def _plan(self) -> int:
         ray, envelope = self.ray, self.envelope

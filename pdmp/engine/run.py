@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
@@ -59,6 +59,8 @@ class Run:
         Whether to log events, for a skeleton.
     grid, make_room
         Where to record draws, and what to do each time that it fills. The default thins it.
+    driver
+        Makes an object whose `advance` stands in for the process's, and is compiled in its place.
     """
 
     def __init__(
@@ -72,6 +74,7 @@ class Run:
         keep_events: bool = False,
         grid: Grid | None = None,
         make_room: Callable[[Grid], None] = Grid.thin,
+        driver: Callable[[Process], Any] | None = None,
     ) -> None:
         d = len(state.position)
         ray = Ray.build(simulator.dynamics, simulator.rate, oracle, preconditioner, state.copy(), rng)
@@ -94,9 +97,10 @@ class Run:
         self.oracle, self._make_room, self._pace = oracle, make_room, 2
         self._looks = not simulator.rate.is_random()  # a look would cost whole passes over tall data
         self._exact: ExactGradient | None = None
-        self._advance: Callable[[], int] = self.process.advance
+        self.driver = self.process if driver is None else driver(self.process)
+        self._advance: Callable[[], int] = self.driver.advance
         if oracle.engine == "compiled":
-            self._advance = oracle.compiling(lambda: compile_method(self.process, "advance")) or self._advance
+            self._advance = oracle.compiling(lambda: compile_method(self.driver, "advance")) or self._advance
 
     @property
     def state(self) -> State:
@@ -118,12 +122,16 @@ class Run:
                 ray.row_gradients += self._exact.evaluate(point, row)
         return out
 
+    def gradient_at(self, point: Floats) -> Floats:
+        return self.gradients_at(point[None])[0]
+
+    def position(self) -> Floats:
+        """Where the particle is, in the target's coordinates."""
+        return self.process.ray.preconditioner.to_target(self.state.position)
+
     def place(self, state: State) -> None:
-        """Put the particle somewhere else. The bound keeps what it has learned, and the counts go on."""
-        process = self.process
-        self.state.assign(state)
-        process.planned, process.alarm, process.caution = False, math.nan, math.inf
-        process.ray.probe.time, process.ray.travelled = math.nan, 0.0
+        """Put the particle somewhere else, without counting that as drift."""
+        self.process.place(state)
         self.progress.anchor[:] = state.position
 
     def adopt(self, other: "Run") -> None:
@@ -200,13 +208,13 @@ class Run:
         except PDMPError:
             raise
         except Exception as error:
-            where = self.oracle.model.describe(self.process.ray.preconditioner.to_target(self.state.position))
+            where = self.oracle.model.describe(self.position())
             raise SamplingError(f"The model or a component raised {error!r} near {where}.") from error
 
     def _look_for_escape(self) -> None:
         """Follow the particle's recent drift, and its leading coordinate, to see if anything would stop it."""
         progress, preconditioner = self.progress, self.process.ray.preconditioner
-        here = preconditioner.to_target(self.state.position)
+        here = self.position()
         drift = preconditioner.direction(self.state.position - progress.anchor)
         leading = np.where(
             np.arange(len(drift)) == np.argmax(np.abs(drift) / preconditioner.scale), drift, 0.0
@@ -214,7 +222,7 @@ class Run:
         for heading in (leading, drift) if self._looks and drift.any() else ():
             # A model may refuse a point so far out, where the particle has not been.
             with contextlib.suppress(SamplingError):
-                if never_rises(lambda x: self.gradients_at(x[None])[0], here, heading):
+                if never_rises(self.gradient_at, here, heading):
                     raise escape(self.oracle.model, here, heading)
         progress.anchor[:] = self.state.position
         progress.next_look *= 4

@@ -12,8 +12,9 @@ from pdmp.engine.failures import WallError
 from pdmp.engine.recording import Grid
 from pdmp.engine.run import Pause, Run, never
 from pdmp.engine.snapshot import capture, restore
+from pdmp.inference.approach import descend, disperse
 from pdmp.inference.retention import Retention, evenly
-from pdmp.inference.warmup import Schedule, disperse
+from pdmp.inference.warmup import Schedule
 from pdmp.samplers.base import Sampler, Setup
 from pdmp.state import State
 from pdmp.stats import Stats
@@ -143,16 +144,18 @@ class Chain:
         return True
 
     def _start(self) -> None:
-        setup, oracle = self.job.setup, self.job.oracle
+        setup, fixed = self.job.setup, self._allowed == "fixed"
+        stage, start = CALIBRATING if fixed else EXPLORING, self.job.oracle.model.start
+        coordinates = setup.preconditioner or Preconditioner.identity(self._dimension)
+        self.schedule.done = fixed and setup.bulk is not None
+        run = self._fresh_run(stage, coordinates, start)
         if setup.bulk is None:
-            x, spent = disperse(oracle.exact(), oracle.model.start, self.rng)
-            self.earlier_stats = Stats(gradient_evaluations=spent, row_gradients=spent * oracle.model.rows)
+            x = disperse(run.gradient_at, start, self.rng)
         else:
             x = setup.bulk.to_target(self.rng.uniform(-2.0, 2.0, self._dimension))
-        fixed = self._allowed == "fixed"
-        self.schedule.done = fixed and setup.bulk is not None
-        coordinates = setup.preconditioner or Preconditioner.identity(self._dimension)
-        self._begin_afresh(CALIBRATING if fixed else EXPLORING, coordinates, x)
+        run.place(State(coordinates.from_target(x), run.state.velocity))
+        run.progress.origin.assign(run.state)
+        self._enter(stage, run)
 
     def _explore(self, pause: Pause) -> bool:
         budget = self._budget(self.schedule.sweeps * self.sampler.sweep(self._dimension))
@@ -167,16 +170,23 @@ class Chain:
                 self.run.place(State(self.run.state.position, -self.run.state.velocity))
 
     def _review(self) -> None:
-        start, run = time.perf_counter(), self.run
+        start, run, model = time.perf_counter(), self.run, self.job.oracle.model
         learned, findings = self.schedule.review(run, self._allowed)
-        run.progress.seconds += time.perf_counter() - start
+        x = run.position()
+        if self.schedule.far and model.has_value:
+            x = descend(run.gradient_at, x, learned)
         if self.schedule.done:
             self.tuned = self.job.setup.sampler.tune(findings)
+            if self.index == 0:
+                # At a poor start, the pull of the data can hide a term that autograd does not see.
+                model.check_gradient(x)
+        run.progress.seconds += time.perf_counter() - start
         if self._allowed == "fixed":
+            run.place(State(learned.from_target(x), run.state.velocity))
             self._begin(SETTLING if self.schedule.done else EXPLORING)
-            return
-        x = run.process.ray.preconditioner.to_target(run.state.position)
-        self._begin_afresh(CALIBRATING if self.schedule.done else EXPLORING, learned, x)
+        else:
+            stage = CALIBRATING if self.schedule.done else EXPLORING
+            self._enter(stage, self._fresh_run(stage, learned, x))
 
     def _begin(self, stage: str) -> None:
         """Begin a stage in the same coordinates, keeping the velocity and what the bound has learned."""
@@ -186,10 +196,10 @@ class Chain:
         run.adopt(last)
         self._enter(stage, run)
 
-    def _begin_afresh(self, stage: str, coordinates: Preconditioner, x: Floats) -> None:
-        """Begin a stage in new coordinates, at the target's point `x`."""
+    def _fresh_run(self, stage: str, coordinates: Preconditioner, x: Floats) -> Run:
+        """A run in new coordinates, at the target's point `x`."""
         state = self._sampler_at(stage).build().start(coordinates.from_target(x), self.rng)
-        self._enter(stage, self._new_run(stage, coordinates, state))
+        return self._new_run(stage, coordinates, state)
 
     def _enter(self, stage: str, run: Run) -> None:
         self.earlier_stats, self._run, self.stage = self.warmup_stats, run, stage

@@ -1,42 +1,20 @@
-"""Warm-up: reach the bulk, and learn coordinates in growing windows."""
+"""Warm-up: learn coordinates in growing windows."""
 
 import math
 
 import attrs
 import numpy as np
-from numpy.random import Generator
 
 from pdmp.arrays import Floats
 from pdmp.component import Coordinates
 from pdmp.engine.run import Run
 from pdmp.inference import fisher
+from pdmp.inference.approach import far
 from pdmp.samplers.base import Findings
-from pdmp.targets.oracle import ExactGradient
 from pdmp.targets.preconditioner import Preconditioner
 
 # Lengths in sweeps: see `Sampler.sweep`.
-_FIRST, _ENOUGH_IF_GAUSSIAN, _ENOUGH, _LONGEST, _TOTAL = 10.0, 40.0, 300.0, 1300.0, 8000.0
-
-
-def disperse(gradient: ExactGradient, start: Floats, rng: Generator) -> tuple[Floats, int]:
-    """A random point within 2 of `start` on each axis, and the gradients spent on finding it.
-
-    It is drawn back until the potential is not far above that at `start`, so a good start is not thrown away.
-    """
-    step, here, there = rng.uniform(-2.0, 2.0, len(start)), np.empty(len(start) + 1), np.empty(len(start) + 1)
-    gradient.evaluate(start, here)
-    for spent in range(2, 60):
-        try:
-            gradient.evaluate(start + step, there)
-        except Exception:  # a model may refuse a point of our choosing; if it always does, the run says so
-            there[:] = np.nan
-        with np.errstate(all="ignore"):
-            # A black box has no potential, but the slopes at the two ends tell of the rise too.
-            rise = max(there[-1] - here[-1], 0.5 * (here[:-1] + there[:-1]) @ step)
-        if np.isfinite(there).all() and rise < 50 + 5 * len(start):
-            return start + step, spent
-        step /= 3
-    return start, spent
+_FIRST, _ENOUGH_IF_GAUSSIAN, _ENOUGH, _LONGEST, _TOTAL = 10.0, 30.0, 200.0, 1300.0, 8000.0
 
 
 @attrs.define
@@ -47,6 +25,7 @@ class Schedule:
     total: float = 0.0
     potential: float = math.inf  # its mean in the last window
     calm: int = 0  # windows in a row
+    far: bool = False  # the potential fell by so much that an optimiser would be quicker
     walls: int = 0
     done: bool = False
 
@@ -57,6 +36,8 @@ class Schedule:
     def review(self, run: Run, allowed: Coordinates) -> tuple[Preconditioner, Findings]:
         """Learn from a window that has ended, and plan the next."""
         current = run.process.ray.preconditioner
+        if not self.total:
+            self.potential = float(run.gradient_at(current.to_target(run.progress.origin.position))[-1])
         x, g, potential = _measure(run, skip=0.0 if self.calm else 0.3)
         d, learned, settled = x.shape[1], current, True
         if allowed != "fixed" and len(x) >= 8:
@@ -69,10 +50,12 @@ class Schedule:
             # The potential of a d-dimensional Gaussian has sd sqrt(d / 2), and its gradient has mean zero.
             falling = not potential > self.potential - 2.0 - math.sqrt(d / 2)
             pulled = len(x) < 8 or not np.median(np.abs(g.mean(axis=0)) / (g.std(axis=0) + 1e-300)) < 1.0
-            gaussian = allowed != "fixed" and len(x) >= 8 and findings.divergence < 0.02 * d
+            # The estimate is exact for a Gaussian, and needs more draws the further the target is from one.
+            distance = min(1.0, findings.divergence) if allowed != "fixed" and len(x) >= 8 else 1.0
+        self.far = bool(self.potential - potential > far(d))
         self.calm = self.calm + 1 if settled and not (falling or pulled) else 0
         self.total, self.potential = self.total + self.sweeps, potential
-        enough = _ENOUGH_IF_GAUSSIAN if gaussian else _ENOUGH
+        enough = _ENOUGH_IF_GAUSSIAN + distance * (_ENOUGH - _ENOUGH_IF_GAUSSIAN)
         self.done = (self.calm >= 2 and self.sweeps >= enough) or self.total >= _TOTAL
         self.sweeps = min(self.sweeps * (2.0 if self.calm else 1.1), _LONGEST)
         return learned, findings

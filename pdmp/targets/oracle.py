@@ -21,7 +21,7 @@ TorchFunction = Callable[[torch.Tensor], torch.Tensor]
 T = TypeVar("T")
 
 
-@attrs.define(eq=False)
+@attrs.frozen(eq=False)
 class ExactGradient:
     """One chain's access to the full gradient. Tall data are summed in blocks that fit the cache."""
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import pickle
-import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -20,11 +19,12 @@ from pdmp.compiler.objects.fingerprint import module_fingerprint
 from pdmp.compiler.objects.foreign import CallbackError, take_raised
 from pdmp.compiler.objects.layout import Layout, Mirror
 from pdmp.compiler.objects.lowering import MethodType, ObjectType
+from pdmp.compiler.locks import fork_safe_lock
 from pdmp.errors import CompilationError
 
 _MODULES = ("functions", "layout", "lowering", "method", "subroutine")
 _entries: dict[str, Callable[[int], Any]] = {}
-_lock = threading.Lock()
+_lock = fork_safe_lock()
 
 
 def compile_method(instance: Any, name: str) -> Callable[[], Any]:
