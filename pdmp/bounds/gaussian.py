@@ -1,0 +1,97 @@
+"""Exact event times for Gaussian targets."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from pdmp.arrays import Floats
+from pdmp.bounds.hessian import Curvature, CurvatureBound, as_symmetric, pulled_back, same_values
+from pdmp.bounds.ray import Ray
+from pdmp.errors import BoundViolationError, InputError
+from pdmp.limits import require_memory
+
+_TOLERANCE = 1e-7  # on a gradient, relative to the terms that it sums
+_REACHES = (0.3, 1.0, 3.0, 10.0, 30.0)  # of the points at which the target is checked, in standard deviations
+
+
+@attrs.frozen
+class GaussianBound(CurvatureBound):
+    """The rate itself, for a Gaussian target: on straight lines no proposal is rejected.
+
+    On curved flows the rate is not affine in time, and the bound is a close one. It raises if the gradient is
+    not affine, with this precision, at points up to 30 standard deviations from the start of a run, or if
+    the rate ever exceeds it.
+
+    Parameters
+    ----------
+    precision
+        The inverse of the covariance: a number, a diagonal or a matrix. None reads it off 2d gradients.
+    """
+
+    precision: Any = attrs.field(default=None, converter=as_symmetric, eq=same_values, hash=False)
+
+    def __attrs_post_init__(self) -> None:
+        if self.precision is not None:
+            matrix = np.asarray(self.precision)
+            if not (np.linalg.eigvalsh(matrix) if matrix.ndim == 2 else matrix).min() > 0:
+                raise InputError("The precision of a Gaussian must be positive, or positive definite.")
+
+    def init(self, ray: Ray) -> Curvature:
+        start, d = ray.state.position, len(ray.state.position)
+        here = _gradient(ray, start)
+        with np.errstate(all="ignore"):
+            given = self.precision is not None
+            precision = pulled_back(self.precision, ray.preconditioner) if given else _measure(ray, here)
+            misfit = _misfit(ray, here, precision)
+        if not misfit < np.inf:
+            which = "the Gaussian of that precision" if given else "Gaussian"
+            raise BoundViolationError(
+                f"GaussianBound asserts that the target is {which}, but its gradient says otherwise. The "
+                "draws would be biased. Use HessianBound or AdaptiveBound() for other targets."
+            )
+        memory = Curvature.of(ray, precision, np.zeros(d))
+        memory.noise = 10.0 * misfit
+        return memory
+
+
+def _gradient(ray: Ray, z: Floats) -> Floats:
+    """The whole gradient at a point in the process's coordinates. It is counted."""
+    out = np.empty(len(z) + 1)
+    ray.row_gradients += ray.switching.estimate(ray.memory, ray.preconditioner.to_target(z), out)
+    ray.gradient_evaluations += 1
+    return ray.preconditioner.whiten_gradient(out[:-1])
+
+
+def _measure(ray: Ray, here: Floats) -> Floats:
+    """The Hessian by differences, whose steps are long enough for rounding not to matter."""
+    start, d = ray.state.position, len(here)
+    require_memory(24 * d * d, f"A precision of {d:,} by {d:,}", "Give GaussianBound its diagonal")
+    rows = np.empty((d, d))
+    for i in range(d):
+        step = np.zeros(d)
+        step[i] = 1.0 + abs(start[i])
+        curvature = abs(_gradient(ray, start + step)[i] - here[i]) / step[i]
+        if 0 < curvature < np.inf:
+            step[i] = abs(start[i]) + abs(here[i]) / curvature + 10.0 / np.sqrt(curvature)
+        rows[i] = (_gradient(ray, start + step) - here) / step[i]
+    is_diagonal = np.count_nonzero(rows) == np.count_nonzero(rows.diagonal())
+    return rows.diagonal() if is_diagonal else 0.5 * (rows + rows.T)
+
+
+def _misfit(ray: Ray, here: Floats, precision: Floats) -> float:
+    """By how much rounding moves the gradient within a standard deviation or so; inf if more than that does."""
+    start, rng, worst = ray.state.position, np.random.default_rng(0), 0.0
+    diagonal = precision.diagonal() if precision.ndim == 2 else precision
+    times = np.matmul if precision.ndim == 2 else np.multiply
+    for reach in _REACHES:
+        step = reach * rng.standard_normal(len(start)) / np.sqrt(diagonal)
+        error = np.abs(_gradient(ray, start + step) - here - times(precision, step))
+        # Far from the origin, or from the mode, the gradient itself is only good to so many digits.
+        floor = np.abs(here) + times(
+            np.abs(precision), np.abs(ray.preconditioner.from_target(0.0 * start) - start)
+        )
+        if not np.all(error <= _TOLERANCE * times(np.abs(precision), np.abs(step)) + 1e-12 * floor):
+            return np.inf
+        worst = max(worst, float(error.sum()) / max(reach, 1.0))
+    return worst

@@ -1,0 +1,96 @@
+"""The grid bound of Andral and Kamatani (2024)."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from pdmp.arrays import Floats
+from pdmp.bounds.base import BoundStrategy
+from pdmp.bounds.envelope import Envelope
+from pdmp.bounds.ray import Probe, Ray
+from pdmp.checks import positive, require_count
+from pdmp.vectors import combine, copy
+
+_GROW, _SHRINK = 1.01, 1.04  # the horizon, when it is reached and at a rejection, as in the authors' pdmp-jax
+_STEP = 1e-4  # of the differences that give slopes, as a share of the cell
+
+
+@attrs.define(eq=False)
+class _Memory:
+    left: Floats
+    right: Floats
+    left_slope: Floats
+    right_slope: Floats
+    t_max: float
+    end: float = math.nan  # of the last cell, counted from the last event
+    crossed: int = 0  # cells of the current grid
+
+
+@attrs.frozen
+class GridBound(BoundStrategy):
+    """A constant in each cell of a grid: the sum of a bound on each signed rate.
+
+    That bound is the highest of the rate at the two ends and the point where its tangents there meet. It
+    holds if each signed rate is convex, concave or monotone within a cell, and is otherwise checked at each
+    proposal. A cell is only worked out when the particle reaches it, for two gradients.
+
+    Parameters
+    ----------
+    cells
+        How many the grid has.
+    t_max
+        The length of the grid.
+    adaptive
+        Whether `t_max` grows when the particle crosses the whole grid, and shrinks at each rejection.
+    """
+
+    cells: int = attrs.field(default=4, validator=lambda _, __, value: require_count("cells", value, 1))
+    t_max: float = attrs.field(default=1.0, validator=positive)
+    adaptive: bool = attrs.field(default=True, converter=bool)
+
+    def init(self, ray: Ray) -> _Memory:
+        return _Memory(*np.zeros((4, ray.size)), float(self.t_max))  # type: ignore[call-arg]
+
+    def plan(self, ray: Ray, memory: _Memory, envelope: Envelope) -> None:
+        follows = ray.travelled == memory.end
+        memory.crossed = memory.crossed + 1 if follows else 0
+        if self.adaptive and memory.crossed == self.cells:
+            memory.t_max, memory.crossed = memory.t_max * _GROW, 0
+        width = min(memory.t_max / self.cells, ray.reach)
+        step = _STEP * width
+        ray.signed(0.0, memory.left)
+        if follows:
+            copy(memory.right_slope, memory.left_slope)
+        else:
+            ray.signed(step, memory.left_slope)
+            combine(1.0 / step, memory.left_slope, -1.0 / step, memory.left, memory.left_slope)
+        ray.signed(width - step, memory.right_slope)
+        ray.signed(width, memory.right)  # last, so that the next cell starts from it free of charge
+        combine(1.0 / step, memory.right, -1.0 / step, memory.right_slope, memory.right_slope)
+        memory.end = ray.travelled + width
+
+        height = 0.0
+        for k in range(ray.size):
+            left, right, first, last = (
+                memory.left[k],
+                memory.right[k],
+                memory.left_slope[k],
+                memory.right_slope[k],
+            )
+            meeting = (right - left - last * width) / (first - last) if first != last else 0.0
+            height += max(0.0, left, right, left + first * min(max(meeting, 0.0), width))
+        envelope.constant(height, width)
+
+    def observe(self, memory: _Memory, proposal: Probe, accepted: bool) -> None:
+        if self.adaptive and not accepted:
+            memory.t_max /= _SHRINK
+
+    def repair(self, ray: Ray, memory: _Memory, envelope: Envelope, proposal: Probe) -> None:
+        if self.adaptive:
+            memory.t_max *= 0.5
+        super().repair(ray, memory, envelope, proposal)
+
+    def check(self, simulator: Any) -> None:
+        self.require_exact_rate(simulator)

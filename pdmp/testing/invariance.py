@@ -1,0 +1,215 @@
+"""The test of a whole sampler: does it leave known targets unchanged?"""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from pdmp.checks import require_count, resolve_seed
+from pdmp.errors import BoundViolationError, BoundWarning, FallbackWarning, InputError, TargetError, warn
+from pdmp.inference.threads import single_threaded
+from pdmp.samplers.base import Sampler, as_sampler
+from pdmp.simulator import PDMPSimulator
+from pdmp.stats import Stats
+from pdmp.table import Table
+from pdmp.testing.known import KnownTarget
+from pdmp.testing.trial import Restarts, Trial, choose_targets, evolve
+from pdmp.testing.verdict import Finding, findings, z_limit
+
+_RUNS, _FEWEST_RUNS = 20_000, 200
+_SPREADS = 8.0  # the default duration, in which a particle of unit speed crosses the target a few times
+# For each target: the gradients that the default number of runs may cost, and the runs that gauge that cost.
+_BUDGET = {"compiled": 10_000_000, "python": 120_000}
+_PILOT_RUNS = {"compiled": 50, "python": 20}
+_STALLED = 2_000_000  # gradients or events in one run
+_SHOWN = 6
+
+
+@attrs.frozen(repr=False)
+class InvarianceReport:
+    """What `assert_invariant` measured.
+
+    Attributes
+    ----------
+    table
+        A row for each target and statistic, worst first: its mean after the runs (``observed``) and over exact
+        draws (``expected``), and their distance ``z`` in standard errors.
+    limit
+        The largest ``|z|`` that passes.
+    runs
+        How many were made on each target, by name.
+    skipped
+        The stock targets for which an asserted bound does not hold.
+    stats, engine, seed
+        The work on all targets, the engine that did it, and the seed that repeats it.
+    """
+
+    table: Table
+    limit: float
+    runs: dict[str, int]
+    skipped: tuple[str, ...]
+    stats: Stats
+    engine: str
+    seed: int
+
+    def __repr__(self) -> str:
+        return (
+            f"<Invariant on {', '.join(self.runs)}: {sum(self.runs.values()):,} runs, {len(self.table)} statistics, "
+            f"largest |z| {abs(self.table['z'][0]):.1f} against a limit of {self.limit:.1f}; {self.engine} engine>"
+        )
+
+
+def assert_invariant(
+    sampler: Sampler | PDMPSimulator,
+    targets: KnownTarget | Iterable[KnownTarget] | None = None,
+    *,
+    seed: int | None = None,
+    runs: int | None = None,
+    duration: float | None = None,
+    false_alarm: float = 0.001,
+    engine: str = "auto",
+) -> InvarianceReport:
+    """Start short runs from exact draws, and test that positions and velocities keep their law.
+
+    A pass does not show that the sampler mixes, nor rule out a bias below about 1% of a standard deviation.
+
+    Parameters
+    ----------
+    sampler
+        A configuration, which runs without warm-up, or a simulator.
+    targets
+        By default `known_targets()`. Those of them that break an asserted bound are left out, with a warning.
+    seed
+        Fixes the outcome. A failure names the one that was used.
+    runs
+        How many on each target. By default 20,000, or fewer where they would cost over 10 million gradients
+        (120,000 on the python engine). The smallest bias that shows falls as the square root of this.
+    duration
+        The process time of each run. By default, 8 times the spread of the target's coordinates.
+    false_alarm
+        The probability, at most, that a correct sampler fails, over all targets and statistics together.
+    engine
+        As for `pdmp.sample`.
+
+    Raises
+    ------
+    AssertionError
+        Saying which targets and statistics failed, and by how much.
+    """
+    __tracebackhide__ = True
+    configuration, seed = as_sampler(sampler), resolve_seed(seed)
+    if runs is not None:
+        require_count("runs", runs, _FEWEST_RUNS)
+    require_probability(false_alarm)
+    if duration is not None and not (isinstance(duration, numbers.Real) and 0 < duration < math.inf):
+        raise InputError(f"duration must be positive and finite; got {duration!r}.")
+    found: list[Finding] = []
+    made, skipped, notices, stats, used = {}, {}, set(), Stats(), "compiled"
+    chosen = choose_targets(configuration, targets)
+    for known, rng in zip(chosen, np.random.default_rng(seed).spawn(len(chosen))):
+        with single_threaded():
+            trial = Trial(configuration, known, rng, engine, quiet=True)
+            try:
+                more, made[known.name], work = _measure(trial, runs, duration)
+            except BoundViolationError as error:
+                if targets is not None:
+                    raise AssertionError(f"On '{known.name}' (seed {seed}): {error}") from error
+                skipped[known.name] = error
+                continue
+            except TargetError as error:
+                raise AssertionError(
+                    f"On '{known.name}' (seed {seed}) a run could not go on. {error}"
+                ) from error
+        found, stats = found + more, stats + work
+        used = "python" if trial.oracle.engine == "python" else used
+        for notice in set(trial.oracle.notices) - notices:
+            notices.add(notice)
+            warn(notice, FallbackWarning)
+
+    advice = "Pass targets=[pdmp.testing.KnownTarget(...)] for which the bound holds."
+    if not made:
+        raise AssertionError(
+            f"The asserted bound fails on every stock target. {advice} {skipped[known.name]}"
+        )
+    found.sort(key=lambda finding: -abs(finding.z))
+    limit = z_limit(false_alarm, len(found))
+    if failed := [finding for finding in found if not abs(finding.z) <= limit]:
+        raise AssertionError(_complaint(configuration, failed, len(found), limit, false_alarm, stats, seed))
+    if skipped:
+        warn(
+            f"The asserted bound fails on {', '.join(skipped)}, so only {', '.join(made)} was tested. {advice}",
+            BoundWarning,
+        )
+    return InvarianceReport(_table(found), limit, made, tuple(skipped), stats, used, seed)
+
+
+def require_probability(false_alarm: Any) -> None:
+    if not (isinstance(false_alarm, numbers.Real) and 0 < float(false_alarm) < 1):
+        raise InputError(f"false_alarm must be a probability between 0 and 1; got {false_alarm!r}.")
+
+
+def _measure(trial: Trial, runs: int | None, duration: float | None) -> tuple[list[Finding], int, Stats]:
+    __tracebackhide__ = True
+    run, name = trial.start(driver=Restarts.of), trial.known.name
+    engine, gauge = trial.oracle.engine, trial.states(500)
+    x = np.split(gauge, 2, axis=1)[0]
+    if trial.sticky and x.all():
+        raise InputError(
+            f"The sampler sticks at zero, so the draws of '{name}' must come from its law, with zeros."
+        )
+    if duration is None:
+        free = np.where(x == 0.0, np.nan, x)[:, x.any(axis=0)]
+        low, high = np.nanquantile(free, [0.16, 0.84], axis=0) if free.size else (0.0, 2.0)
+        duration = _SPREADS * (float(np.median(0.5 * (high - low))) or 1.0)
+
+    def ends(starts: np.ndarray, work: int) -> np.ndarray:
+        reached = evolve(run, starts, float(duration), work)
+        if len(reached) < len(starts) or not np.isfinite(reached).all():
+            raise AssertionError(
+                f"On '{name}' the process stalls, or leaves the finite numbers: {len(reached):,} of {len(starts):,} "
+                f"runs lasted to time {duration:.3g}, and the last got to {run.state}. {run.stats}"
+            )
+        return reached
+
+    # These runs also let an adaptive bound settle. The others' number is fixed first, or it would bias them.
+    before, pilots = run.stats, _PILOT_RUNS[engine]
+    ends(gauge[:pilots], _STALLED * (pilots if engine == "compiled" else 1))
+    spent = run.stats - before
+    cost = max(spent.gradient_evaluations, spent.events, pilots) / pilots
+    count = runs or int(np.clip(_BUDGET[engine] / cost, _FEWEST_RUNS, _RUNS))
+    before = run.stats
+    reached = ends(trial.states(count), int(20 * cost * count) + _STALLED)
+    labels = trial.oracle.model.labels
+    samples = [reached, trial.states(count)]
+    for sample in samples:
+        sample[:, : len(labels)] = trial.preconditioner.to_target(sample[:, : len(labels)])
+    return findings(name, labels, samples[0], samples[1], trial.sticky), count, run.stats - before
+
+
+def _table(found: list[Finding]) -> Table:
+    columns = {name: [getattr(finding, name) for finding in found] for name in ("observed", "expected", "z")}
+    labels = [f"{finding.target}: {finding.statistic}" for finding in found]
+    return Table(labels, columns, formats={"observed": ".4f", "expected": ".4f", "z": "+.1f"})
+
+
+def _complaint(
+    sampler: Sampler,
+    failed: list[Finding],
+    tests: int,
+    limit: float,
+    false_alarm: float,
+    stats: Stats,
+    seed: int,
+) -> str:
+    targets = ", ".join(dict.fromkeys(finding.target for finding in failed))
+    text = (
+        f"{sampler.name()} does not leave these targets invariant: {targets}. {len(failed)} of {tests} statistics "
+        f"moved by more than {limit:.1f} standard errors (z), which a correct sampler does with probability at "
+        f"most {false_alarm:g}. The worst, with seed={seed}:\n\n{_table(failed[:_SHOWN])}\n\n"
+    )
+    if stats.bound_violations > stats.events / 1000:
+        text += f"The rate exceeded its bound {stats.bound_violations:,} times in {stats.events:,} events. "
+    return text + "To find the part at fault, try assert_flow, assert_dominates and assert_balanced."

@@ -1,0 +1,60 @@
+"""Hypothesis strategies for states and targets."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pdmp.arrays import Floats
+from pdmp.checks import require_count
+from pdmp.errors import InputError, import_extra
+from pdmp.events.velocities import GaussianVelocities, Velocities
+from pdmp.state import State
+from pdmp.testing import known
+
+if TYPE_CHECKING:
+    from hypothesis.strategies import SearchStrategy
+
+
+def states(dimension: int = 3, velocities: Velocities | None = None) -> "SearchStrategy[State]":
+    """States with positions within 5 of the origin on each axis, exact zeros included.
+
+    Parameters
+    ----------
+    velocities
+        Their law, such as `simulator.kernel.velocities()`. The default is Gaussian.
+    """
+    law = GaussianVelocities() if velocities is None else velocities
+    if not isinstance(law, Velocities):
+        raise InputError(f"velocities= takes a law, such as simulator.kernel.velocities(); got {law!r}.")
+
+    def state(position: Floats, seed: int) -> State:
+        drawn = State(position, np.zeros(dimension))
+        law.draw(np.random.default_rng(seed), drawn.velocity)
+        return drawn
+
+    st = _strategies()
+    return st.builds(state, _vectors(dimension, -5.0, 5.0), st.integers(0, 2**32))
+
+
+def targets(dimension: int = 3) -> "SearchStrategy[known.KnownTarget]":
+    """Correlated, skewed, heavy-tailed and mixture targets, with varied centres, scales and shapes."""
+    st, centres, scales = _strategies(), _vectors(dimension, -2.0, 2.0), _vectors(dimension, 0.5, 3.0)
+    spreads = st.builds(known.banded, scales, st.floats(-0.9, 0.9))
+    means, widths = (st.tuples(each, each).map(np.stack) for each in (centres, scales))
+    return st.one_of(
+        st.builds(known.KnownTarget.gaussian, centres, spreads, st.just("correlated")),
+        st.builds(known.skewed, _vectors(dimension, 0.5, 5.0)),
+        st.builds(known.heavy_tailed, centres, spreads, st.floats(1.0, 10.0)),
+        st.builds(known.mixture, st.floats(0.1, 0.9), means, widths),
+    )
+
+
+def _strategies() -> Any:
+    return import_extra("hypothesis.strategies", "testing")
+
+
+def _vectors(dimension: int, low: float, high: float) -> Any:
+    require_count("dimension", dimension, 1)
+    st = _strategies()
+    entries = st.floats(low, high, allow_subnormal=False)
+    return st.lists(entries, min_size=dimension, max_size=dimension).map(np.array)
