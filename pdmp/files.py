@@ -1,23 +1,70 @@
 """Writing a file so that readers see all of it or none of it."""
 
 import contextlib
+import glob
 import os
+import sys
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+if sys.platform != "win32":
+    import fcntl
+
+_TAG_LENGTH = 12
+_STALE_SECONDS = 3600.0  # where there are no locks, a draft that has not grown for this long has no writer
+
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Open a temporary file that replaces `path` once it is whole. A failure leaves `path` as it was."""
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.part")
+    """Open a draft that replaces `path` once it is whole. A failure leaves `path` as it was.
+
+    Drafts of the same file that killed processes left behind are removed first.
+    """
+    path = Path(os.path.realpath(path))  # a link keeps pointing at the file
+    stem = f".{path.name[:50]}."
+    for draft in path.parent.glob(f"{glob.escape(stem)}{'[0-9a-f]' * _TAG_LENGTH}.part"):
+        _remove_if_abandoned(draft)
+    with contextlib.ExitStack() as stack:
+        while True:
+            draft = path.with_name(f"{stem}{uuid.uuid4().hex[:_TAG_LENGTH]}.part")
+            stack.callback(_remove, draft)
+            file = stack.enter_context(open(draft, "xb"))
+            # Another writer may take the draft for abandoned in the moment before it is locked.
+            if _lock(file) is not False and draft.exists():
+                break
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+        if sys.platform == "win32":  # which cannot rename an open file
+            file.close()
+        os.replace(draft, path)
+
+
+def _lock(file: BinaryIO) -> bool | None:
+    """Whether a lock was had, which lasts until the file closes or the process dies. None if unsupported."""
+    if sys.platform == "win32":
+        return None
     try:
-        with open(temporary, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError:
+        return None
+    return True
+
+
+def _remove_if_abandoned(draft: Path) -> None:
+    with contextlib.suppress(OSError):
+        with open(draft, "r+b") as file:
+            if locked := _lock(file):
+                draft.unlink()
+        if locked is None and time.time() - draft.stat().st_mtime > _STALE_SECONDS:
+            draft.unlink()
+
+
+def _remove(draft: Path) -> None:
+    with contextlib.suppress(OSError):
+        draft.unlink()

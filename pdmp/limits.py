@@ -1,7 +1,10 @@
 """The limit on memory for draws and skeletons."""
 
+import contextlib
+import functools
 import math
 import os
+from pathlib import Path
 
 from pdmp.errors import InputError, LimitError
 
@@ -9,7 +12,7 @@ from pdmp.errors import InputError, LimitError
 def memory_limit() -> float:
     """The most bytes that one store of draws or events may take.
 
-    It is `$PDMP_MEMORY_LIMIT`, in bytes, or else a third of the machine's memory, since results are copied.
+    It is `$PDMP_MEMORY_LIMIT`, in bytes, or else a third of the memory at hand, since results are copied.
     """
     if chosen := os.environ.get("PDMP_MEMORY_LIMIT"):
         try:
@@ -19,10 +22,7 @@ def memory_limit() -> float:
         if not limit > 0:
             raise InputError(f"PDMP_MEMORY_LIMIT must be a number of bytes, such as 8e9; got {chosen!r}.")
         return limit
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 3
-    except (AttributeError, OSError, ValueError):
-        return 4e9
+    return _memory_at_hand() / 3
 
 
 def require_memory(size: float, what: str, cure: str) -> None:
@@ -32,3 +32,27 @@ def require_memory(size: float, what: str, cure: str) -> None:
             f"{what} would take {size / 1e9:.3g} GB, past the limit of {limit / 1e9:.3g} GB. "
             f"{cure}, or raise PDMP_MEMORY_LIMIT (in bytes)."
         )
+
+
+@functools.cache
+def _memory_at_hand() -> float:
+    try:
+        machine = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, OSError, ValueError):
+        machine = 12e9
+    return min(machine, _allowance(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")))
+
+
+def _allowance(membership: Path, root: Path) -> float:
+    """The memory that Linux's control groups grant, as in a container or a batch job."""
+    least = math.inf
+    with contextlib.suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers not in ("", "memory"):
+                continue
+            name, inner = "memory.limit_in_bytes" if controllers else "memory.max", Path(group.lstrip("/"))
+            for folder in (inner, *inner.parents):
+                with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+                    least = min(least, float((root / controllers / folder / name).read_text()))
+    return least

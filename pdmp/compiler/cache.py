@@ -13,12 +13,14 @@ import llvmlite.binding as llvm
 from pdmp.files import replacing
 
 _DIGEST_BYTES = 32
+_MOST_BYTES = 2**30
+_ENTRIES = "[0-9a-f]" * 40 + ".bin"
 
 
 def directory() -> Path:
     """`$PDMP_CACHE_DIR`, or else `pdmp` in the user's cache folder."""
     if chosen := os.environ.get("PDMP_CACHE_DIR"):
-        return Path(chosen)
+        return Path(chosen).expanduser()
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pdmp"
 
 
@@ -31,7 +33,11 @@ def load(key: str) -> bytes | None:
         return None
     digest, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
     # Damaged machine code would crash the interpreter, so nothing unchecked is handed on.
-    return payload if digest == _digest(path, payload) else None
+    if digest != _digest(path, payload):
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(path)  # marks it as in use, for `_prune`
+    return payload
 
 
 def store(key: str, payload: bytes) -> None:
@@ -41,6 +47,16 @@ def store(key: str, payload: bytes) -> None:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with replacing(path) as file:
             file.write(_digest(path, payload) + payload)
+        _prune(path.parent)
+
+
+def _prune(folder: Path) -> None:
+    """Remove the entries that were used longest ago, until the rest fit."""
+    entries, total = [(path.stat(), path) for path in folder.glob(_ENTRIES)], 0
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        total += status.st_size
+        if total > _MOST_BYTES:
+            path.unlink(missing_ok=True)
 
 
 def _digest(path: Path, payload: bytes) -> bytes:

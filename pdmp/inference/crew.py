@@ -3,16 +3,18 @@
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 
 from pdmp.engine.run import Pause
 from pdmp.inference.chain import Chain
+from pdmp.inference.threads import keep_torch_to_one_thread
 from pdmp.stop import Stop
 
 # step(chain, stop, sweeps, cancelled) advances a chain for a while, and says whether it has got there.
 Step = Callable[[Chain, Stop, float | None, Pause], bool]
+Work = Callable[[Chain, Pause], bool]
 _SLICE_SECONDS = 0.25
-_GRACE_SECONDS = 0.6
+_GRACE_SECONDS = 0.5
 
 
 def local_step(
@@ -26,45 +28,54 @@ def local_step(
 class Crew:
     """Threads that take slices of the chains in turn, so that all chains move together.
 
+    Ctrl-C reaches only the caller's thread, which never touches a chain, so it leaves none half changed.
+
     Parameters
     ----------
-    rested
-        Called with each chain that has ended a slice, while no thread is touching it.
     tick
-        Called about ten times a second.
+        Called in the caller's thread, about ten times a second.
     """
 
-    def __init__(
-        self, step: Step, threads: int, rested: Callable[[Chain], None], tick: Callable[[], None]
-    ) -> None:
-        self._step, self._rested, self._tick = step, rested, tick
-        self._pool = ThreadPoolExecutor(threads, thread_name_prefix="pdmp")
+    def __init__(self, threads: int, tick: Callable[[], None]) -> None:
+        self._tick = tick
+        self._pool = ThreadPoolExecutor(threads, "pdmp", keep_torch_to_one_thread)
         self._cancelled = threading.Event()
-        self._pending: dict[Future[bool], Chain] = {}
+        self._changed = threading.Condition()
+        self._busy: set[Chain] = set()
+        self._failed: set[Chain] = set()
 
-    def advance(self, chains: Sequence[Chain], stop: Stop, sweeps: float | None) -> None:
-        """Bring every chain to `stop` or to `sweeps`. The first failure is raised."""
-
-        def submit(chain: Chain) -> None:
-            self._pending[self._pool.submit(self._step, chain, stop, sweeps, self._cancelled.is_set)] = chain
-
-        for chain in chains:
-            submit(chain)
-        while self._pending:
-            for future in wait(self._pending, timeout=0.1, return_when=FIRST_COMPLETED).done:
-                chain = self._pending.pop(future)
-                arrived = future.result()
-                self._rested(chain)
-                if not arrived:
-                    submit(chain)
+    def perform(self, work: Work, chains: Sequence[Chain]) -> None:
+        """Repeat `work(chain, cancelled)` on each chain until it returns True. Raise the first failure."""
+        pending = {self._pool.submit(self._slice, work, chain): chain for chain in chains}
+        while pending:
+            for future in wait(pending, timeout=0.1, return_when=FIRST_COMPLETED).done:
+                chain = pending.pop(future)
+                if not future.result():
+                    pending[self._pool.submit(self._slice, work, chain)] = chain
             self._tick()
 
-    def dismiss(self) -> None:
-        """Stop the threads. One that is compiling, or deep in a slow gradient, is left to end by itself."""
-        self._cancelled.set()
-        self._pool.shutdown(wait=False, cancel_futures=True)
-        running = [future for future in self._pending if not future.cancelled()]
-        for future in wait(running, timeout=_GRACE_SECONDS).done:
-            if future.exception() is None:
-                self._rested(self._pending[future])
-        self._pending.clear()
+    def dismiss(self) -> set[Chain]:
+        """Stop the threads, and return the chains that are not at rest: failed, or still busy.
+
+        A thread that is compiling, or deep in a slow gradient, is left to end by itself.
+        """
+        with self._changed:
+            self._cancelled.set()
+            self._pool.shutdown(wait=False, cancel_futures=True)
+            self._changed.wait_for(lambda: not self._busy, _GRACE_SECONDS)
+            return self._busy | self._failed
+
+    def _slice(self, work: Work, chain: Chain) -> bool:
+        with self._changed:
+            if self._cancelled.is_set():
+                return False
+            self._busy.add(chain)
+        try:
+            return work(chain, self._cancelled.is_set)
+        except BaseException:
+            self._failed.add(chain)
+            raise
+        finally:
+            with self._changed:
+                self._busy.remove(chain)
+                self._changed.notify()

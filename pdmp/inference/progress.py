@@ -40,9 +40,12 @@ class ProgressBar:
         )
         self._bar.update(max(0, min(int(100 * share), 99) - self._bar.n))
 
-    def close(self, finished: bool) -> None:
+    def __enter__(self) -> "ProgressBar":
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         if self._bar is not None:
-            self._bar.update(100 - self._bar.n if finished else 0)
+            self._bar.update(0 if failure else 100 - self._bar.n)
             self._bar.close()
 
     def _share(self, chain: Chain) -> float:

@@ -10,8 +10,11 @@ import threadpoolctl
 import torch
 
 _lock = threading.Lock()
-_users = 0
+_users, _torch_threads = 0, 1
 _undo = contextlib.ExitStack()
+_thread = threading.local()
+if hasattr(os, "register_at_fork"):  # or a child could inherit the lock from a thread that it lacks
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 def cores() -> int:
@@ -21,24 +24,35 @@ def cores() -> int:
 
 @contextlib.contextmanager
 def single_threaded() -> Iterator[None]:
-    """Limit BLAS and torch to one thread until the last of any overlapping runs ends.
+    """Limit BLAS to one thread until the last of any overlapping runs ends, and torch in this thread.
 
     Chains use the cores better, and a sum split over threads would make the draws depend on their number.
     """
-    global _users
+    global _users, _torch_threads
+    depth = getattr(_thread, "depth", 0)
     with _lock:
         if _users == 0:
-            _undo.callback(torch.set_num_threads, torch.get_num_threads())
+            _torch_threads = torch.get_num_threads()
             _undo.enter_context(_controller().limit(limits=1, user_api="blas"))
-            torch.set_num_threads(1)
         _users += 1
     try:
+        _thread.depth = depth + 1
+        keep_torch_to_one_thread()
         yield
     finally:
+        _thread.depth = depth
         with _lock:
             _users -= 1
+            if depth == 0:
+                torch.set_num_threads(_torch_threads)
             if _users == 0:
                 _undo.close()
+
+
+def keep_torch_to_one_thread() -> None:
+    """Each thread has its own setting, which torch fills from the latest one when the thread first asks."""
+    if torch.get_num_threads() != 1:
+        torch.set_num_threads(1)
 
 
 @functools.cache

@@ -1,0 +1,215 @@
+"""Objects packed for another process, with their large arrays kept apart from the pickle.
+
+Arrays keep their strides and alignment, on which the rounding of a sum can depend, and views of one buffer
+stay views of one buffer. What a file already holds travels as the file's name.
+"""
+
+import bisect
+import contextlib
+import ctypes
+import hashlib
+import io
+import mmap
+import os
+import pickle
+import tempfile
+from collections.abc import Iterable
+from typing import Any
+
+import attrs
+import numpy as np
+import torch
+from numpy.lib.array_utils import byte_bounds
+from numpy.typing import NDArray
+
+from pdmp.errors import import_extra
+from pdmp.targets.data import share
+
+Bytes = NDArray[np.uint8]
+_LARGE = 2**12  # bytes; a smaller array that is contiguous stays in the pickle
+_ALIGNMENT = 64
+
+
+class UnreachableError(Exception):
+    """A file that a parcel names is absent on this machine, or is another file."""
+
+
+@attrs.frozen
+class Mapped:
+    """Bytes in a file, with a hash of a sample of them, and its time of change, by which to know it."""
+
+    path: str
+    offset: int
+    size: int
+    sample: bytes
+    modified: int | None = None
+
+    def open(self, writable: bool) -> Bytes:
+        try:
+            modified = int(os.path.getmtime(self.path))
+            content = np.asarray(
+                np.memmap(self.path, np.uint8, "c" if writable else "r", self.offset, (self.size,))
+            )
+        except (OSError, ValueError) as error:
+            raise UnreachableError(self.path) from error
+        if self.modified not in (None, modified) or _sample(content) != self.sample:
+            raise UnreachableError(self.path)
+        return content
+
+
+@attrs.frozen(eq=False)
+class Block:
+    """A stretch of the sender's memory, which began at `address`."""
+
+    address: int
+    content: Bytes | Mapped
+    writable: bool
+
+    def open(self) -> Bytes:
+        if isinstance(self.content, Mapped):
+            return self.content.open(self.writable)
+        content = self.content
+        if (content.ctypes.data - self.address) % _ALIGNMENT or (
+            self.writable and not content.flags.writeable
+        ):
+            room = np.empty(len(content) + _ALIGNMENT, np.uint8)
+            content = room[(self.address - room.ctypes.data) % _ALIGNMENT :][: len(content)]
+            content[:] = self.content
+        return content
+
+
+@attrs.frozen(eq=False)
+class Parcel:
+    """A pickle, and the blocks that its arrays lie in, by rising address."""
+
+    stream: Block
+    blocks: tuple[Block, ...]
+
+    @property
+    def size(self) -> int:
+        """The bytes that travel with it."""
+        return sum(len(b.content) for b in (self.stream, *self.blocks) if isinstance(b.content, np.ndarray))
+
+    def unpack(self) -> Any:
+        return _Unpickler(self).load()
+
+    def spill(self, stack: contextlib.ExitStack) -> "Parcel":
+        """Move the bytes into a temporary file, which lasts as long as `stack`. Workers here all map that."""
+        # A file without a name cannot be left behind by a kill, and Linux can still open it.
+        nameless = os.path.isdir(folder := f"/proc/{os.getpid()}/fd")
+        create: Any = tempfile.TemporaryFile if nameless else tempfile.NamedTemporaryFile
+        file = stack.enter_context(create(buffering=0))
+        path = f"{folder}/{file.fileno()}" if nameless else file.name
+
+        def spilled(block: Block) -> Block:
+            if isinstance(block.content, Mapped) or len(block.content) < 16 * _LARGE:
+                return block
+            offset = file.seek((block.address - file.tell()) % _ALIGNMENT, os.SEEK_CUR)
+            block.content.tofile(file)
+            return attrs.evolve(
+                block, content=Mapped(path, offset, len(block.content), _sample(block.content))
+            )
+
+        return Parcel(spilled(self.stream), tuple(map(spilled, self.blocks)))
+
+
+def pack(value: Any, mapped: Iterable[Any] | None = ()) -> Parcel:
+    """Pack anything that cloudpickle can. The parcel shares memory with `value`, which must outlive it.
+
+    `mapped` lists arrays whose files the tensors in `value` may lie in. With None, no file is named.
+    """
+    arrays: list[np.ndarray] = []
+    places: dict[int, tuple[Any, Any]] = {}
+
+    def place_of(item: Any) -> Any:
+        if id(item) not in places:
+            if (array := _as_separate_array(item)) is None:
+                return None
+            arrays.append(array)
+            kind = "tensor" if isinstance(item, torch.Tensor) else array.flags.writeable
+            places[id(item)] = item, (array.ctypes.data, array.shape, array.strides, array.dtype.str, kind)
+        return places[id(item)][1]
+
+    class Pickler(import_extra("cloudpickle", "dask").Pickler):  # type: ignore[misc]
+        def persistent_id(self, item: Any) -> Any:
+            return place_of(item) if isinstance(item, np.ndarray | torch.Tensor) else None
+
+    try:
+        Pickler(stream := io.BytesIO(), protocol=5).dump(value)
+        candidates = () if mapped is None else (*mapped, *arrays)
+        files = [file for file in map(_file_of, candidates) if file is not None]
+        blocks = tuple(_block(low, high, owners, files) for low, high, owners in _stretches(arrays))
+    finally:
+        arrays, places = [], {}  # the class lingers until a collection, and must not hold the data
+    return Parcel(Block(0, np.frombuffer(stream.getvalue(), np.uint8), False), blocks)
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, parcel: Parcel) -> None:
+        super().__init__(io.BytesIO(parcel.stream.open().data))
+        self._addresses = [block.address for block in parcel.blocks]
+        self._contents = [block.open() for block in parcel.blocks]
+        self._made: dict[Any, Any] = {}
+
+    def persistent_load(self, place: Any) -> Any:
+        if place not in self._made:
+            address, shape, strides, dtype, kind = place
+            index = bisect.bisect_right(self._addresses, address) - 1
+            array = np.ndarray(shape, dtype, self._contents[index], address - self._addresses[index], strides)
+            array.flags.writeable = bool(kind) and array.flags.writeable
+            self._made[place] = share(array, "The data") if kind == "tensor" else array
+        return self._made[place]
+
+
+def _as_separate_array(item: Any) -> np.ndarray | None:
+    if type(item) is torch.Tensor:
+        try:
+            item = item.numpy()
+        except (RuntimeError, TypeError):  # sparse, tracked by autograd, or of a type that numpy lacks
+            return None
+    if type(item) not in (np.ndarray, np.memmap) or item.dtype.kind not in "biufc" or item.size == 0:
+        return None
+    return item if item.nbytes >= _LARGE or not item.flags.forc else None
+
+
+def _stretches(arrays: list[np.ndarray]) -> list[tuple[int, int, list[np.ndarray]]]:
+    """The ranges of addresses that the arrays cover, each with its arrays."""
+    found: list[tuple[int, int, list[np.ndarray]]] = []
+    for array in sorted(arrays, key=byte_bounds):
+        low, high = byte_bounds(array)
+        owners = [array]
+        if found and low < found[-1][1]:
+            low, end, owners = found.pop()
+            high = max(high, end)
+            owners.append(array)
+        found.append((low, high, owners))
+    return found
+
+
+def _file_of(item: Any) -> np.memmap | None:
+    """The whole map that an array is a view of, if its file holds what the memory does."""
+    while isinstance(item, np.ndarray) and not isinstance(item.base, mmap.mmap):
+        item = item.base
+    return item if isinstance(item, np.memmap) and item.filename and item.mode != "c" else None
+
+
+def _block(low: int, high: int, owners: list[np.ndarray], files: list[np.memmap]) -> Block:
+    memory: Any = (ctypes.c_uint8 * (high - low)).from_address(low)
+    memory.owners = owners
+    content = np.frombuffer(memory, np.uint8)
+    for file in files:
+        start, end = byte_bounds(file)
+        if start <= low and high <= end:
+            file.flush()
+            with contextlib.suppress(OSError):  # the file may have been deleted since it was mapped
+                path, offset = str(file.filename), file.offset + low - start
+                place = Mapped(path, offset, high - low, _sample(content), int(os.path.getmtime(path)))
+                return Block(low, place, file.flags.writeable)
+    return Block(low, content, any(owner.flags.writeable for owner in owners))
+
+
+def _sample(content: Bytes) -> bytes:
+    state = hashlib.sha256()
+    for start in np.linspace(0, max(len(content) - _LARGE, 0), 64).astype(np.int64):
+        state.update(content[start : start + _LARGE].data)
+    return state.digest()
