@@ -15,7 +15,6 @@ from pdmp.compiler.graph.ir import (
     DTYPES,
     SMALL_CONSTANT,
     Array,
-    Node,
     Operand,
     Shape,
     constant,
@@ -173,6 +172,10 @@ def _scalars_last(a: Array, b: Array) -> Array | None:
     """Rewrite a product so that its scalar factors are applied once, at the end, or after a sum."""
     (s, u), (t, v) = _factors(a), _factors(b)
     if not ((s and u) or (t and v)):
+        return None
+    # As in exp(x) / exp(x).sum(), a factor may be all that keeps its array from overflowing in a product.
+    scalars, arrays = (sum(x.node.extreme for x in pair if x) for pair in ((s, t), (u, v)))
+    if arrays == 2 or (arrays and scalars == 2):
         return None
     return apply("mul", s or 1, t or 1) * apply("mul", u or 1, v or 1)
 
@@ -379,25 +382,3 @@ def scatter(base: Array, index: Array, values: Array, add: bool) -> Array:
         cast(values, base.kind).expand(index.shape).axes(order),
     ]
     return reshape(make("scatter", base.kind, (base.size,), args, add), base.shape)
-
-
-def outputs(result: Array) -> dict[Node, int]:
-    """Split a vector into nodes, with their offsets, that can each be computed straight into its place."""
-    pieces: list[tuple[int, Array]] = []
-    rest = result
-    while (
-        rest.is_whole
-        and rest.node.op == "place"
-        and rest.node.detail[::2] == (False, row_major(rest.node.args[1].shape))
-    ):
-        pieces.append((rest.node.detail[1], rest.node.args[1]))
-        rest = rest.node.args[0]
-    if rest.node.op != "undefined" or sum(piece.size for _, piece in pieces) != result.size:
-        pieces = [(0, result)] if result.size else []
-    nodes: dict[Node, int] = {}
-    for offset, piece in reversed(pieces):
-        if not piece.is_whole or not piece.node.args or piece.node in nodes:
-            args = elements(piece) if piece.size <= TINY else [piece]
-            piece = make("pack" if piece.size <= TINY else "copy", "f", piece.shape, args, offset)
-        nodes[piece.node] = offset
-    return nodes

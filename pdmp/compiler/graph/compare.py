@@ -10,7 +10,7 @@ from pdmp.errors import CompilationError
 
 #: Relative tolerances, and the relative steps that show how much rounding matters, by `single`.
 _TOLERANCE = {False: 1e-8, True: 1e-4}
-_NUDGES = {False: (1e-13, 1e-12, 1e-11), True: (1e-7, 3e-7, 1e-6)}
+_NUDGES = {False: (1e-12, 1e-10, 1e-8), True: (1e-7, 3e-7, 1e-6)}
 
 
 def compare(

@@ -20,6 +20,10 @@ DTYPES: dict[str, Any] = {"f": np.float64, "i": np.int64, "b": np.bool_}
 SMALL_CONSTANT = 2**18
 #: The most nodes that a graph may have.
 MAX_NODES = 400_000
+_GROWING = frozenset(
+    {"exp", "expm1", "pow", "sinh", "cosh", "erfc", "erfcx", "i0", "i1", "gammainc", "gammaincc"}
+)
+_SHRINKING = frozenset({"log_abs", "log1p"})
 _STRUCTURAL = frozenset({0.0, 0.5, 1.0, 2.0, math.inf})
 
 
@@ -58,6 +62,8 @@ class Node:
     data: Any
     number: int
     size: int
+    #: Whether its numbers come from an exponential or a long product, and so may well be near overflow.
+    extreme: bool
 
     @property
     def whole(self) -> Array:
@@ -241,7 +247,9 @@ def make(
     if node is None:
         if len(nodes) >= MAX_NODES:
             raise Unsupported(f"takes the graph past its limit of {MAX_NODES:,} nodes; vectorise the loop")
-        node = nodes[key] = Node(op, kind, shape, args, detail, data, len(nodes), math.prod(shape))
+        inherits = kind == "f" and op not in _SHRINKING and any(arg.node.extreme for arg in args)
+        extreme = inherits or op in _GROWING or (op in ("reduce", "scan") and detail[0] == "mul")
+        node = nodes[key] = Node(op, kind, shape, args, detail, data, len(nodes), math.prod(shape), extreme)
     return graph.shortcuts.get(node) or node.whole
 
 

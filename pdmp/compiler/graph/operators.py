@@ -147,6 +147,7 @@ OPERATORS: dict[str, Operator] = {
     "expm1": _elementary(elementary.expm1, np.expm1, _lane_by_lane("expm1")),
     "tanh": _elementary(elementary.tanh, np.tanh, _lane_by_lane("tanh")),
     "log1p": _elementary(elementary.log1p, np.log1p, _lane_by_lane("log1p")),
+    "log1p_unit": _elementary(elementary.log1p_unit, np.log1p, _lane_by_lane("log1p")),
     # Of the absolute value, so that a logarithm and a power of the same number share it.
     "log_abs": _elementary(
         elementary.log_abs, lambda x: np.log(np.abs(x)), lambda x: _lane_by_lane("log")(x.intrinsic("fabs"))

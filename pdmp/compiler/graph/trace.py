@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode, redispatch_function
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from pdmp.compiler.graph import build
-from pdmp.compiler.graph.ir import Array, Graph, Node, Unsupported, make
+from pdmp.compiler.graph.ir import Array, Graph, Node, Unsupported, make, row_major
 from pdmp.compiler.graph.lowering import RULES
 from pdmp.compiler.graph.memory import Memory
 from pdmp.errors import CompilationError, PDMPError
@@ -65,7 +65,29 @@ def trace(function: Function, point: np.ndarray) -> tuple[dict[Node, int], int]:
             raise recorder.refusal
         if not isinstance(result, torch.Tensor) or result.ndim != 1 or result.dtype != torch.float64:
             raise CompilationError("A function to compile must return a float64 tensor with one axis.")
-        return build.outputs(recorder.memory.read(result)), len(result)
+        return _outputs(recorder.memory.read(result)), len(result)
+
+
+def _outputs(result: Array) -> dict[Node, int]:
+    """Split a vector into nodes, with their offsets, that can each be computed straight into its place."""
+    pieces: list[tuple[int, Array]] = []
+    rest = result
+    while (
+        rest.is_whole
+        and rest.node.op == "place"
+        and rest.node.detail[::2] == (False, row_major(rest.node.args[1].shape))
+    ):
+        pieces.append((rest.node.detail[1], rest.node.args[1]))
+        rest = rest.node.args[0]
+    if rest.node.op != "undefined" or sum(piece.size for _, piece in pieces) != result.size:
+        pieces = [(0, result)] if result.size else []
+    nodes: dict[Node, int] = {}
+    for offset, piece in reversed(pieces):
+        if not piece.is_whole or not piece.node.args or piece.node in nodes:
+            args = build.elements(piece) if piece.size <= build.TINY else [piece]
+            piece = make("pack" if piece.size <= build.TINY else "copy", "f", piece.shape, args, offset)
+        nodes[piece.node] = offset
+    return nodes
 
 
 @attrs.frozen

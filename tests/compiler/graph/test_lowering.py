@@ -249,3 +249,13 @@ def test_factorisations(name, shape):
 def test_products_with_data(m, k, n, order):
     matrix = {"rows": data(m, k), "columns": data(k, m).T, "strided": data(m, 2 * k)[:, ::2]}[order]
     assert_compiles(lambda x: (matrix @ x.reshape(k, n)).tanh(), k * n)
+
+
+@pytest.mark.parametrize("shift", [-600.0, 600.0])
+def test_rearranged_products_keep_the_range_of_the_original(shift):
+    def potential(x):
+        weights = (x + shift).exp()
+        shares, rate = weights / weights.sum(), (x[0] - shift).exp() * weights
+        return joined(shares.log(), shares * shares, rate * rate)
+
+    assert_compiles(potential, 9)

@@ -29,7 +29,9 @@ def _economised(taylor: Sequence[float], low: float, high: float, terms: int) ->
 
 # (exp(r) - 1 - r) / r^2 for |r| <= log(2) / 2, and (2 atanh(s) - 2 s) / s^3 as a series in s^2.
 _EXP_SERIES = _economised([1 / math.factorial(n) for n in range(2, 18)], -0.3466, 0.3466, 10)
-_LOG_SERIES = _economised([2 / n for n in range(3, 33, 2)], 0.0, 0.02944, 7)
+_ATANH_TAYLOR = [2 / n for n in range(3, 51, 2)]
+_LOG_SERIES = _economised(_ATANH_TAYLOR, 0.0, 0.02944, 7)
+_WIDE_LOG_SERIES = _economised(_ATANH_TAYLOR, 0.0, 1 / 9, 10)
 
 
 def exp(x: Value) -> Value:
@@ -45,8 +47,13 @@ def expm1(x: Value) -> Value:
 
 
 def tanh(x: Value) -> Value:
-    decay = expm1(x.intrinsic("fabs") * -2.0)
-    return (decay / (decay + 2.0)).intrinsic("copysign", x)
+    size = x.intrinsic("fabs")
+    excess, first, second = _exp_parts(size * -2.0)
+    scale, large = first * second, size > 0.55
+    # The first form is rounded only once near 1, where the derivative is taken as 1 - tanh^2.
+    decay, less_one = _fma(excess, scale, scale), _fma(excess, scale, scale - 1.0)
+    ratio = large.select(decay * -2.0, less_one) / large.select(decay + 1.0, less_one + 2.0)
+    return large.select(ratio + 1.0, ratio).intrinsic("copysign", x)
 
 
 def log_abs(x: Value) -> Value:
@@ -65,6 +72,13 @@ def log1p(x: Value) -> Value:
     result = _log_parts(_to_float(exponent), (mantissa - 1.0) + (x < 2.0**53).select(lost, x.like(0.0)))
     result = total.eq(0.0).select(-math.inf, (x < math.inf).select(result, x))
     return (total < 0.0).select(math.nan, result)
+
+
+def log1p_unit(x: Value) -> Value:
+    """For x between 0 and 1, as in a softplus, which needs no reduction and has no special cases."""
+    s = x / (x + 2.0)
+    square = s * s
+    return _fma(s, _fma(square, _polynomial(square, _WIDE_LOG_SERIES), -x), x)
 
 
 def log_gamma(x: Value) -> Value:

@@ -21,13 +21,13 @@ from pdmp.compiler.graph.lowering.rules import RULES, rule
 
 
 def log_sigmoid(x: Array) -> Array:
-    return minimum(x, 0.0) - log1p(decay_of(x))
+    return minimum(x, 0.0) - apply("log1p_unit", decay_of(x))
 
 
 @rule("softplus")
 def _softplus(x: Array, beta: float = 1, threshold: float = 20) -> Array:
     scaled = x * beta
-    return where(scaled > threshold, x, (maximum(scaled, 0.0) + log1p(decay_of(scaled))) / beta)
+    return where(scaled > threshold, x, (maximum(scaled, 0.0) + apply("log1p_unit", decay_of(scaled))) / beta)
 
 
 @rule("softplus_backward")

@@ -183,7 +183,7 @@ def _log_add_exp(a: Array, b: Array) -> Array:
     decay = decay_of(a - b)
     for gap in (a - b, b - a):  # For the derivative.
         shortcut("exp", exp(gap), where(gap > 0.0, 1.0 / decay, decay))
-    return where(a.eq(b) & is_infinite(a), a, maximum(a, b) + log1p(decay))
+    return where(a.eq(b) & is_infinite(a), a, maximum(a, b) + apply("log1p_unit", decay))
 
 
 @rule("logit")
