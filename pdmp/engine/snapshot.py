@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from pdmp.compiler.graph.program import Instance, Program
+from pdmp.compiler.objects import Function
 from pdmp.compiler.objects.layout import attributes, is_frozen, is_record
 from pdmp.component import Component
 from pdmp.errors import StorageError
@@ -16,7 +18,8 @@ from pdmp.targets.oracle import Oracle
 
 # A value that is saved whole, and so may change its size or type, is the list [kind, content].
 _COLLECTIONS = {cls.__name__: cls for cls in (list, tuple, set, frozenset, collections.deque)}
-_SHARED = (Component, Model, Oracle)
+# These are made afresh with each run. Some hold addresses, which mean nothing in another process.
+_SHARED = (Component, Model, Oracle, Function, Instance, Program)
 
 
 class _NotPlainError(Exception):
@@ -91,9 +94,13 @@ def _capture(value: Any, parents: set[int]) -> Any:
     saved = {
         str(name): _capture(item, inner)
         for name, item in _items(value).items()
-        if not (frozen and (item is None or np.isscalar(item)))
+        if not (frozen and _is_immutable(item))
     }
     return {name: item for name, item in saved.items() if is_container or item is not None}
+
+
+def _is_immutable(value: Any) -> bool:
+    return all(map(_is_immutable, value)) if isinstance(value, tuple) else value is None or np.isscalar(value)
 
 
 def _is_users(value: Any) -> bool:

@@ -87,10 +87,18 @@ def members(cls: type) -> dict[str, Any]:
 
 def _is_data(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return len(value) > 1 and all(isinstance(item, float | int | np.number) for item in value)
+        if len(value) > 1 and type(value[0]) in (list, tuple):  # a matrix, if its rows are alike
+            return all(
+                type(row) is type(value[0]) and len(row) == len(value[0]) and _is_row(row) for row in value
+            )
+        return _is_row(value)
     if isinstance(value, type | types.ModuleType):
         return False
     return isinstance(value, np.ndarray | torch.Tensor) or (is_table(value) and column_names(value) is None)
+
+
+def _is_row(items: Any) -> bool:
+    return len(items) > 1 and all(isinstance(item, float | int | np.number) for item in items)
 
 
 def _parts(name: str, value: Any, scalars: bool) -> list[tuple[str, Any]]:

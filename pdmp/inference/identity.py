@@ -5,6 +5,7 @@ few points, and the library's own parts by the settings that were given, but nei
 """
 
 import dis
+import enum
 import functools
 import hashlib
 import sys
@@ -109,6 +110,10 @@ def _describe(value: Any, parents: tuple[int, ...]) -> Any:
     value = getattr(value, "py_func", value)
     if isinstance(value, np.ndarray | torch.Tensor):
         return digest(value)
+    if isinstance(value, enum.Enum):
+        return value.name
+    if isinstance(value, set | frozenset):
+        return sorted((inner(item) for item in value), key=repr)
     if isinstance(value, Mapping):
         return {str(key): inner(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -17,12 +17,12 @@ from collections.abc import Iterable
 from typing import Any
 
 import attrs
+import cloudpickle
 import numpy as np
 import torch
 from numpy.lib.array_utils import byte_bounds
 from numpy.typing import NDArray
 
-from pdmp.errors import import_extra
 from pdmp.targets.data import share
 
 Bytes = NDArray[np.uint8]
@@ -45,6 +45,8 @@ class Mapped:
     modified: int | None = None
 
     def open(self, writable: bool) -> Bytes:
+        if not os.path.isfile(self.path):
+            raise UnreachableError(self.path)
         try:
             modified = int(os.path.getmtime(self.path))
             content = np.asarray(
@@ -114,34 +116,29 @@ class Parcel:
 
 
 def pack(value: Any, mapped: Iterable[Any] | None = ()) -> Parcel:
-    """Pack anything that cloudpickle can. The parcel shares memory with `value`, which must outlive it.
+    """Pack anything that cloudpickle can. The parcel shares the memory of the large arrays.
 
     `mapped` lists arrays whose files the tensors in `value` may lie in. With None, no file is named.
     """
-    arrays: list[np.ndarray] = []
-    places: dict[int, tuple[Any, Any]] = {}
-
-    def place_of(item: Any) -> Any:
-        if id(item) not in places:
-            if (array := _as_separate_array(item)) is None:
-                return None
-            arrays.append(array)
-            kind = "tensor" if isinstance(item, torch.Tensor) else array.flags.writeable
-            places[id(item)] = item, (array.ctypes.data, array.shape, array.strides, array.dtype.str, kind)
-        return places[id(item)][1]
-
-    class Pickler(import_extra("cloudpickle", "dask").Pickler):  # type: ignore[misc]
-        def persistent_id(self, item: Any) -> Any:
-            return place_of(item) if isinstance(item, np.ndarray | torch.Tensor) else None
-
-    try:
-        Pickler(stream := io.BytesIO(), protocol=5).dump(value)
-        candidates = () if mapped is None else (*mapped, *arrays)
-        files = [file for file in map(_file_of, candidates) if file is not None]
-        blocks = tuple(_block(low, high, owners, files) for low, high, owners in _stretches(arrays))
-    finally:
-        arrays, places = [], {}  # the class lingers until a collection, and must not hold the data
+    pickler = _Pickler(stream := io.BytesIO())
+    pickler.dump(value)
+    candidates = () if mapped is None else (*mapped, *pickler.arrays)
+    files = [file for file in map(_file_of, candidates) if file is not None]
+    blocks = tuple(_block(low, high, owners, files) for low, high, owners in _stretches(pickler.arrays))
     return Parcel(Block(0, np.frombuffer(stream.getvalue(), np.uint8), False), blocks)
+
+
+class _Pickler(cloudpickle.Pickler):
+    def __init__(self, stream: io.BytesIO) -> None:
+        super().__init__(stream, protocol=5)
+        self.arrays: list[np.ndarray] = []
+
+    def persistent_id(self, item: Any) -> Any:
+        if (array := _as_separate_array(item)) is None:
+            return None
+        self.arrays.append(array)
+        kind = "tensor" if isinstance(item, torch.Tensor) else array.flags.writeable
+        return array.ctypes.data, array.shape, array.strides, array.dtype.str, kind
 
 
 class _Unpickler(pickle.Unpickler):

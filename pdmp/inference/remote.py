@@ -6,7 +6,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from concurrent.futures import Executor, Future
 from typing import Any
 
 import numpy as np
@@ -30,12 +30,11 @@ _starting = threading.Lock()
 
 def start_workers(executor: Executor) -> None:
     """Make a process pool fork now, before any run on it has threads that might hold a lock."""
-    if isinstance(executor, ProcessPoolExecutor):
-        with _starting:
-            try:
-                executor.submit(worker.release, "")
-            except RuntimeError as error:
-                raise InputError(f"The executor takes no work: {error}. Pass a new one.") from error
+    with _starting:
+        try:
+            executor.submit(worker.release, "")
+        except Exception as error:
+            raise InputError(f"The executor takes no work: {error!r}. Pass a new one.") from error
 
 
 class RemoteStep:
@@ -140,8 +139,6 @@ class RemoteStep:
     def _pack(self) -> Parcel:
         try:
             return pack(worker.contents(self._job), self._request.target.args if self._name_files else None)
-        except PDMPError:
-            raise
         except Exception as error:
             raise InputError(
                 f"The model or the sampler cannot be sent to another process: {error!r}. Open files, locks "

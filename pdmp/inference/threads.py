@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import threadpoolctl
 import torch
 
-_lock = threading.Lock()
+from pdmp.compiler.locks import fork_safe_lock
+
+_lock = fork_safe_lock()
 _users, _torch_threads = 0, 1
 _undo = contextlib.ExitStack()
 _thread = threading.local()
-if hasattr(os, "register_at_fork"):  # or a child could inherit the lock from a thread that it lacks
-    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 def cores() -> int:

@@ -10,8 +10,9 @@ import traceback
 from typing import Any
 
 import attrs
+import cloudpickle
 
-from pdmp.errors import InputError, SamplingError, import_extra
+from pdmp.errors import InputError, SamplingError
 from pdmp.inference.chain import Chain, Job
 from pdmp.inference.crew import local_step
 from pdmp.inference.parcel import Parcel, UnreachableError
@@ -175,7 +176,7 @@ def _address() -> str:
 
 def _dumps(error: BaseException | None) -> bytes:
     try:
-        return bytes(import_extra("cloudpickle", "dask").dumps(error))
+        return cloudpickle.dumps(error)
     except Exception:  # an error may hold anything
         return b""
 

@@ -1,0 +1,60 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+from pdmp.inference.crew import Crew
+from pdmp.inference.threads import single_threaded
+from tests.inference.long_runs import assert_same, run
+
+
+def test_an_interrupt_does_not_wait_for_a_stuck_chain_and_says_which_it_is():
+    stuck, started, release = "stuck", threading.Event(), threading.Event()
+
+    def work(chain, cancelled):
+        if chain == stuck:
+            started.set()
+            release.wait()
+        return False
+
+    def tick():
+        if started.is_set():
+            raise KeyboardInterrupt
+
+    crew = Crew(2, tick)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            crew.perform(work, [stuck, "second", "third"])
+        assert crew.dismiss() == {stuck}
+    finally:
+        release.set()
+
+
+def test_a_failure_stops_the_others_and_marks_its_chain():
+    crew = Crew(2, lambda: None)
+    with pytest.raises(ZeroDivisionError):
+        crew.perform(lambda chain, cancelled: 1 / chain < 0, [1, 0, 2])
+    assert crew.dismiss() == {0}
+
+
+def test_overlapping_runs_each_hold_torch_to_one_thread_and_put_it_back():
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    try:
+        with ThreadPoolExecutor(1) as other:
+            assert other.submit(torch.get_num_threads).result() == 3
+            context = single_threaded()
+            with single_threaded():
+                other.submit(context.__enter__).result()
+                assert torch.get_num_threads() == other.submit(torch.get_num_threads).result() == 1
+            assert other.submit(torch.get_num_threads).result() == 1
+            other.submit(context.__exit__, None, None, None).result()
+            assert torch.get_num_threads() == other.submit(torch.get_num_threads).result() == 3
+    finally:
+        torch.set_num_threads(before)
+
+
+def test_the_progress_bar_ends_full_and_changes_no_draw(capsys):
+    assert_same(run(progress=True), run(progress=False))
+    assert "100%" in capsys.readouterr().err
