@@ -1,0 +1,158 @@
+"""The paper's bound on a random rate, by extreme-value theory."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from pdmp.arrays import Floats
+from pdmp.bounds.base import BoundStrategy, Pilot
+from pdmp.bounds.brent import maximise
+from pdmp.bounds.envelope import Envelope
+from pdmp.bounds.horizon import Horizon, tune_horizon
+from pdmp.bounds.pareto import ParetoFit
+from pdmp.bounds.ray import Probe, Ray
+from pdmp.checks import optional_positive, positive, require_count
+from pdmp.component import Component
+from pdmp.errors import CompositionError, InputError
+from pdmp.table import Table
+from pdmp.targets.batches import BatchGradient
+
+_TAIL = 0.05  # the share of the sample above the threshold
+_REMEMBERED = 8  # times in a window; the search of every signed rate begins with the same six or fewer
+_PILOT_EVENTS = 24
+
+
+@attrs.define(eq=False)
+class _Seen:
+    times: Floats
+    rates: Floats
+    count: int = 0
+    index: int = 0  # of the signed rate that is being maximised
+
+
+@attrs.frozen(eq=False)
+class _SignedRate(Component):
+    """One signed rate of one draw, as a curve. What it measures serves the other rates too.
+
+    As a component it is left out when the bound's memory is saved or handed on, which its ray must be.
+    """
+
+    ray: Ray
+    seen: _Seen
+
+    def rate(self, t: float) -> float:
+        ray, seen = self.ray, self.seen
+        for k in range(seen.count):
+            if seen.times[k] == t:
+                return seen.rates[k, seen.index]
+        ray.rate(t)
+        if seen.count < len(seen.times):
+            seen.times[seen.count] = t
+            for i in range(ray.size):
+                seen.rates[seen.count, i] = ray.probe.rates[i]
+            seen.count += 1
+        return ray.probe.rates[seen.index]
+
+
+@attrs.define(eq=False)
+class _Memory:
+    horizon: Horizon
+    population: int
+    curve: _SignedRate
+    peaks: Floats  # the largest maxima of each signed rate, in descending order
+    tail: ParetoFit
+
+
+@attrs.frozen
+class GPDBound(BoundStrategy):
+    """A constant for each window, from the tail of a sample of rates (section 6.2 of the paper).
+
+    It maximises each signed rate of `sample_size` batches over the window, fits a generalised Pareto law to
+    the top 5%, and takes `robustness` times the level that one in `population` exceeds. That is an estimate:
+    it can miss a few influential rows. Each proposal checks it, and a violation brings a fresh sample.
+
+    Parameters
+    ----------
+    t_max
+        The length of the window. None picks it by pilot runs.
+    sample_size, robustness
+        The paper's q and r.
+    population
+        The paper's J. None is the number of rows.
+    """
+
+    t_max: float | None = attrs.field(default=None, validator=optional_positive)
+    sample_size: int = 1000
+    robustness: float = attrs.field(default=2.0, validator=positive)
+    population: int | None = attrs.field(default=None, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        require_count("sample_size", self.sample_size, 2)
+        if self.population is not None:
+            require_count("population", self.population, 1)
+        if self.robustness < 1:
+            raise InputError(f"robustness must be at least 1; got {self.robustness!r}.")
+
+    def init(self, ray: Ray) -> _Memory:
+        estimate = BatchGradient.within(ray.memory)
+        population = self.population or (estimate.design.rows if estimate else None)
+        if population is None:
+            raise CompositionError("GPDBound needs population=, unless the rate is a SubsampledRate.")
+        excesses = math.ceil(_TAIL * self.sample_size)
+        return _Memory(
+            Horizon(float(self.t_max or 1.0)),
+            max(population, self.sample_size),
+            _SignedRate(ray, _Seen(np.zeros(_REMEMBERED), np.zeros((_REMEMBERED, ray.size)))),
+            np.zeros((ray.size, excesses + 1)),
+            ParetoFit(np.zeros(excesses)),
+        )
+
+    def plan(self, ray: Ray, memory: _Memory, envelope: Envelope) -> None:
+        horizon = min(memory.horizon.t_max, ray.reach)
+        envelope.constant(self._height(ray, memory, horizon), horizon)
+
+    def repair(self, ray: Ray, memory: _Memory, envelope: Envelope, proposal: Probe) -> None:
+        height = self._height(ray, memory, envelope.horizon)
+        envelope.constant(max(height, self.robustness * proposal.total), envelope.horizon)
+
+    def calibrate(self, memory: _Memory, pilot: Pilot) -> Table | None:
+        if self.t_max is not None:
+            return None
+        return tune_horizon(memory.horizon, pilot, _PILOT_EVENTS, 2 * self.sample_size)
+
+    def check(self, simulator: Any) -> None:
+        if not simulator.rate.is_random():
+            raise CompositionError(
+                f"GPDBound samples a random rate, but {type(simulator.rate).__name__} is exact. Use "
+                "SubsampledRate, or a bound such as BrentBound."
+            )
+
+    def _height(self, ray: Ray, memory: _Memory, horizon: float) -> float:
+        curve, peaks = memory.curve, memory.peaks
+        peaks[:] = -math.inf
+        ray.refused = math.inf
+        for _ in range(self.sample_size):
+            ray.resample()
+            curve.seen.count = 0
+            for k in range(ray.size):
+                curve.seen.index = k
+                _insert(maximise(curve, horizon), peaks[k])
+            if ray.refused < math.inf:
+                return math.inf
+        # The maxima keep their sign, so a rate that is zero in all of the sample still has a tail to fit.
+        total = 0.0
+        for k in range(ray.size):
+            total += max(memory.tail.return_level(peaks[k], self.sample_size, memory.population), 0.0)
+        return self.robustness * total
+
+
+def _insert(value: float, peaks: Floats) -> None:
+    """Put `value` among the descending `peaks`, if it is above the last."""
+    place = len(peaks) - 1
+    if value > peaks[place]:
+        while place > 0 and value > peaks[place - 1]:
+            peaks[place] = peaks[place - 1]
+            place -= 1
+        peaks[place] = value

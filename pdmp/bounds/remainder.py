@@ -1,0 +1,156 @@
+"""A bound on a subsampled rate that is fitted once, and not in every window."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from pdmp.arrays import Floats
+from pdmp.bounds.adaptive import AdaptiveBound
+from pdmp.bounds.base import BoundStrategy, Pilot
+from pdmp.bounds.envelope import Envelope
+from pdmp.bounds.ray import Probe, Ray
+from pdmp.component import Coordinates
+from pdmp.errors import CompositionError, FallbackWarning, warn
+from pdmp.rates.base import SwitchingRate
+from pdmp.table import Table
+from pdmp.targets.batches import BatchGradient, Survey, row_times
+from pdmp.targets.preconditioner import Preconditioner
+from pdmp.vectors import copy, dot
+
+_SAFETY = 2.0  # over the survey's worst, for a batch with two of the worst rows
+_HEADROOM = 1.25  # a level is raised as soon as a proposal comes this near to it
+_LONG_WAY = 3e8  # distance times rows, at which the way in takes about a minute
+
+
+def levels(survey: Survey, preconditioner: Preconditioner) -> Floats:
+    """The bound on the rest inside each of the survey's spheres, over 1 + squared distance from the mode."""
+    return _SAFETY * survey.worst(preconditioner)
+
+
+@attrs.define(eq=False)
+class _Memory:
+    inner: Any
+    estimate: BatchGradient
+    switching: SwitchingRate
+    preconditioner: Preconditioner
+    survey: Survey
+    levels: Floats
+    smooth: Probe
+    near: Floats
+    far: Floats
+    scratch: Floats
+
+    def whiten(self, position: Floats, out: Floats) -> float:
+        """Write where a point is, in standard deviations from the mode, and return its squared distance."""
+        self.preconditioner.place(position, self.scratch)
+        for i in range(len(out)):
+            self.scratch[i] -= self.survey.centre[i]
+        for i in range(len(out)):
+            out[i] = row_times(self.survey.whitening, i, self.scratch)
+        return dot(out, out)
+
+    def shell(self, squared: float) -> int:
+        """The first sphere that holds a point, or else the last."""
+        k = 0
+        while k < len(self.survey.radii) - 1 and squared > self.survey.radii[k] ** 2:
+            k += 1
+        return k
+
+
+@attrs.frozen
+class RemainderBound(BoundStrategy):
+    """A bound on the smooth part of a `SubsampledRate`, lifted by a bound on the rest.
+
+    The rest is at most a level times 1 + the squared distance from the mode. Set-up measures the level on
+    several spheres, with batches that hold the most influential rows, each in its worst direction, and
+    doubles it. Each proposal measures its own rest, and raises the level if it came near.
+
+    Parameters
+    ----------
+    inner
+        Bounds the smooth part: the prior, the exact rows and the control variate.
+    """
+
+    inner: BoundStrategy = attrs.field(factory=AdaptiveBound)
+
+    def __attrs_post_init__(self) -> None:
+        if not isinstance(self.inner, BoundStrategy):
+            raise CompositionError(f"RemainderBound wraps a BoundStrategy; got {self.inner!r}.")
+
+    def init(self, ray: Ray) -> _Memory:
+        if (estimate := BatchGradient.within(ray.memory)) is None:
+            raise CompositionError(f"RemainderBound needs a SubsampledRate; got {ray.switching!r}.")
+        survey, d = estimate.survey(), len(ray.state.position)
+        # A sphere on which the target is not finite has the level of the one before, until a proposal raises it.
+        fitted = np.fmax.accumulate(np.nan_to_num(levels(survey, ray.preconditioner), nan=0.0, posinf=0.0))
+        smooth = Probe(ray.state.copy(), np.zeros(d), np.zeros(ray.size))
+        parts = self.inner.init(ray), estimate, ray.switching, ray.preconditioner, survey
+        memory = _Memory(*parts, fitted, smooth, np.zeros(d), np.zeros(d), np.zeros(d))
+        distance = math.sqrt(memory.whiten(ray.state.position, memory.near))
+        if distance > 10.0 * survey.radii[-1] and distance * estimate.design.rows > _LONG_WAY:
+            warn(
+                f"The start is {distance:,.0f} standard deviations from the mode, and so far out subsampling "
+                "saves nothing. Start nearer, or use pdmp.sample, whose chains start around the mode.",
+                FallbackWarning,
+            )
+        return memory
+
+    def plan(self, ray: Ray, memory: _Memory, envelope: Envelope) -> None:
+        if ray.travelled == 0.0:
+            ray.probe.time = math.nan  # what an event leaves there has a rest in it
+        memory.estimate.whole = False
+        self.inner.plan(ray, memory.inner, envelope)
+        memory.estimate.whole = True
+        if ray.refused == math.inf:
+            envelope.lift(_rest_bound(ray, memory, min(envelope.horizon, ray.reach)))
+
+    def observe(self, memory: _Memory, proposal: Probe, accepted: bool) -> None:
+        smooth, size = memory.smooth, 0.0
+        copy(memory.estimate.rest, memory.scratch)
+        memory.preconditioner.pull(memory.scratch, smooth.gradient)
+        for i in range(len(smooth.gradient)):
+            size += abs(smooth.gradient[i])
+            smooth.gradient[i] = proposal.gradient[i] - smooth.gradient[i]
+        squared = memory.whiten(proposal.state.position, memory.near)
+        for k in range(memory.shell(squared), len(memory.levels)):
+            memory.levels[k] = max(memory.levels[k], _HEADROOM * size / (1.0 + squared))
+
+        smooth.state.assign(proposal.state)
+        memory.switching.signed(smooth.state, smooth.gradient, smooth.rates)
+        smooth.time, smooth.total = proposal.time, 0.0
+        for k in range(len(smooth.rates)):
+            smooth.total += max(smooth.rates[k], 0.0)
+        self.inner.observe(memory.inner, smooth, accepted)
+
+    def calibrate(self, memory: _Memory, pilot: Pilot) -> Table | None:
+        return self.inner.calibrate(memory.inner, pilot)
+
+    def coordinates(self) -> Coordinates:
+        return self.inner.coordinates()
+
+    def check(self, simulator: Any) -> None:
+        if not simulator.rate.is_random():
+            raise CompositionError(f"RemainderBound needs a SubsampledRate; got {simulator.rate!r}.")
+        if not simulator.dynamics.straight:
+            raise CompositionError("RemainderBound follows straight lines. For a curved flow use GPDBound.")
+
+
+def _rest_bound(ray: Ray, memory: _Memory, horizon: float) -> float:
+    """The most that the rest adds to the total rate in a window."""
+    end, speed = memory.smooth.state, 0.0
+    ray.dynamics.flow(ray.state, horizon, end)
+    start, finish = memory.whiten(ray.state.position, memory.near), memory.whiten(end.position, memory.far)
+    farthest, edge = max(start, finish), memory.estimate.design.radius**2
+    if farthest > edge:
+        # Beyond the edge there is no rest, so what counts is whether the line comes inside.
+        cross = dot(memory.near, memory.far)
+        length = start - 2.0 * cross + finish
+        nearest = start - (start - cross) ** 2 / length if cross < min(start, finish) else min(start, finish)
+        if nearest > 1.01 * edge:
+            return 0.0
+        farthest = edge
+    for i in range(len(end.velocity)):
+        speed = max(speed, abs(end.velocity[i]))
+    return speed * memory.levels[memory.shell(farthest)] * (1.0 + farthest)
