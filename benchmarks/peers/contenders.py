@@ -16,12 +16,12 @@ NUTS = ("NUTS-diagonal", "NUTS-dense")
 PEERS = ("pdmp-jax", *NUTS, "NUTS-Laplace")
 
 # The fastest settings in trial runs: of pdmp-jax's grid, from 2 to 10 points (its default), and of NUTS's
-# acceptance target, from 0.6 to 0.9 (by default 0.8). The other Gaussians take IsoG2's.
+# acceptance target, from 0.6 to 0.9 (by default 0.8). A target that was not tried takes a like one's.
 _GRID, _OTHER_GRID = {"dugongs": 2, "weibull": 2, "banana": 5, "logistic": 2, "hyperbolic": 3}, 10
 _ACCEPT, _OTHER_ACCEPT = {"banana": 0.9, "logistic": 0.8, "hyperbolic": 0.8}, 0.6
 
-# Above this many rows a long NUTS run takes hours, and the Laplace approximation is within the judge's error.
-_LAPLACE_ROWS = 1_000_000
+# Above this many rows a long NUTS run is too slow, and the Laplace approximation is within the judge's error.
+_LAPLACE_ROWS = 100_000
 _REFERENCE_DRAWS = 100_000
 
 

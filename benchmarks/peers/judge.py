@@ -1,5 +1,6 @@
 """One judge for all contenders: how many effective samples, and whether they are of the right target."""
 
+import math
 import warnings
 
 import attrs
@@ -12,11 +13,14 @@ from pdmp.diagnostics import mcse_mean, mcse_sd
 with warnings.catch_warnings(action="ignore", category=FutureWarning):
     import arviz
 
-# A right sampler passes 2,000 comparisons at this many standard errors 999 times in 1,000.
-MOST_ERRORS = 5.0
 # Published moments are rounded and come from finite runs: their error, as a share of the sd.
 _TABULATED_ERROR = 0.003
 _LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+
+
+def most_errors(dimension: int) -> float:
+    """How many standard errors the worst moment may be off: 4.7 in two dimensions, and 6 in a thousand."""
+    return 4.5 + 0.5 * math.log10(dimension)
 
 
 def ess(draws: Floats) -> float:

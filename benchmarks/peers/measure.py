@@ -29,7 +29,7 @@ def rates(field: Field, name: str, contenders: list[str], seeds: int) -> Iterato
     """One record for each seed and contender, without compilation or warm-up. Contenders take turns."""
     dimension = problem(name).x0.size
     goal = max(_ESS_TIMES_DIMENSION // dimension, 1.5 * _FEWEST_ESS)
-    sizes = dict.fromkeys(contenders, (max(4000, 40 * dimension), 4000))
+    sizes = dict.fromkeys(contenders, (max(4000, 40 * dimension), 2000))
     sizes |= {contender: (1000, 1000) for contender in contenders if contender.startswith("NUTS")}
     for seed in range(1, seeds + 1):
         for contender in contenders:
@@ -50,13 +50,16 @@ def _sized_run(attempt, effort: int, draws: int, goal: float, is_path: bool, gro
         ess = answer["ess"] = judge.ess(answer["draws"])
         if not ess > 0:
             return answer, (effort, draws)
-        factor = max(min(goal / ess, _LONG_SECONDS / answer["seconds"]), 1.5 * _FEWEST_ESS / ess)
+        # The smallest of many noisy estimates grows faster than the run, the more so the more there are.
+        damping = 1.0 - 0.1 * math.log10(answer["draws"].shape[1])
+        to_goal, to_floor = ((aim / ess) ** damping for aim in (goal, 1.5 * _FEWEST_ESS))
+        factor = max(min(to_goal, _LONG_SECONDS / answer["seconds"]), to_floor)
         short = grow and (factor > 1.6 or ess < _FEWEST_ESS)
         coarse = is_path and len(answer["draws"]) < _LEAST_DRAWS_PER_ESS * ess
         if not short and not coarse:
             return answer, (effort, draws)
         factor = factor if short else 1.0
-        effort, draws = math.ceil(effort * factor), max(4000, math.ceil(_DRAWS_PER_ESS * ess * factor))
+        effort, draws = math.ceil(effort * factor), max(2000, math.ceil(_DRAWS_PER_ESS * ess * factor))
     raise WorkerError(f"the ESS did not settle in {_MOST_ATTEMPTS} runs")
 
 
@@ -97,7 +100,7 @@ def _run_to_wanted_ess(worker: Worker, contender: str, name: str, seed: int) -> 
 def _judged(field: Field, record: dict, answer: dict) -> dict:
     error = field.reference(record["target"]).error(answer["draws"])
     record |= answer | {"draws": len(answer["draws"]), "moment_error": error}
-    record["counts"] = error <= judge.MOST_ERRORS
+    record["counts"] = error <= judge.most_errors(answer["draws"].shape[1])
     seconds = record.get("whole_seconds", record["seconds"])
     _log(record, f"ESS {record['ess']:,.0f} in {seconds:.3g} s, moments within {error:.1f} standard errors")
     return record

@@ -1,5 +1,7 @@
 """Our side of the benchmark: `pdmp.sample`, called as a user would call it."""
 
+import warnings
+
 import pdmp
 from benchmarks.peers.problems import problem
 from benchmarks.peers.workers import serve
@@ -29,4 +31,6 @@ def sample(name, sampler, seed, stop, draws):
 
 
 if __name__ == "__main__":
+    # Pilot runs are short on purpose, and the judge checks the rest.
+    warnings.simplefilter("ignore", pdmp.ConvergenceWarning)
     serve([sample], library_versions())

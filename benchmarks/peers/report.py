@@ -10,7 +10,7 @@ from benchmarks.peers.contenders import NUTS, OURS, PEERS
 from benchmarks.peers.measure import WANTED_ESS
 from pdmp.table import Table, format_number
 
-Column = dict[str, float]
+Column = dict[str, float | None]
 
 _MEAN = "geometric mean"
 _FAILED = "no valid run"
@@ -36,6 +36,10 @@ def medians(records: list[dict], measure: Callable[[dict], float]) -> dict[str, 
     }
 
 
+def _targets(records: list[dict]) -> list[str]:
+    return list(dict.fromkeys(record["target"] for record in records))
+
+
 def _better_nuts(columns: dict[str, Column], best: Callable = max) -> Column:
     found: dict[str, list[float]] = {}
     for contender in (*NUTS, "NUTS-Laplace"):
@@ -44,17 +48,17 @@ def _better_nuts(columns: dict[str, Column], best: Callable = max) -> Column:
     return {target: best(values) for target, values in found.items() if values}
 
 
-def _ratio(above: Column, below: Column) -> Column:
-    """With its geometric mean, unless a failed run would be left out of that."""
+def _ratio(above: Column, below: Column, records: list[dict]) -> Column:
+    """With its geometric mean, unless a target would be left out of that."""
     ratios = {target: value / below[target] for target, value in above.items() if value and below.get(target)}
-    if len(ratios) == len(above) > 1:
+    if len(ratios) == len(_targets(records)) > 1:
         ratios[_MEAN] = statistics.geometric_mean(ratios.values())
     return ratios
 
 
 def _table(title: str, records: list[dict], columns: dict[str, dict]) -> str:
     columns = {name: column for name, column in columns.items() if column}
-    labels = list(dict.fromkeys(record["target"] for record in records))
+    labels = _targets(records)
     labels += [_MEAN] if any(_MEAN in column for column in columns.values()) else []
     cells = {name: [_cell(column, label) for label in labels] for name, column in columns.items()}
     arrays = {name: _objects(values) for name, values in cells.items()}
@@ -91,15 +95,15 @@ def _remarks(records: list[dict]) -> str:
             lines.append(f"- Not counted: {who}: {reason}.")
         if record.get("engine") == "python":
             lines.append(f"- Not compiled: {who}.")
-    return "\n".join(lines) or f"All {len(records)} runs had the right moments."
+    return "\n".join(lines) or "Every run had the right moments."
 
 
 def rate_tables(records: list[dict]) -> str:
     """ESS per second with the ratios, and ESS per gradient."""
     columns = medians(records, per_second)
     ratios = {
-        "ZigZag / pdmp-jax": _ratio(columns.get("ZigZag", {}), columns.get("pdmp-jax", {})),
-        "default / better NUTS": _ratio(columns.get("default", {}), _better_nuts(columns)),
+        "ZigZag / pdmp-jax": _ratio(columns.get("ZigZag", {}), columns.get("pdmp-jax", {}), records),
+        "default / better NUTS": _ratio(columns.get("default", {}), _better_nuts(columns), records),
     }
     by_gradient = medians(records, lambda record: 1000 * per_gradient(record))
     parts = [
@@ -117,7 +121,7 @@ def time_tables(records: list[dict]) -> str:
     for cache in dict.fromkeys(record["cache"] for record in records):
         columns = cold | medians([record for record in records if record["cache"] == cache], _whole_seconds)
         nuts = _better_nuts(columns, best=min)
-        ratios = {f"NUTS / {name}": _ratio(nuts, columns[name]) for name in OURS if name in columns}
+        ratios = {f"NUTS / {name}": _ratio(nuts, columns[name], records) for name in OURS if name in columns}
         parts.append(
             _table(f"Seconds to {WANTED_ESS:,} ESS, whole process, {cache}", records, columns | ratios)
         )
@@ -139,7 +143,7 @@ def draw(records: list[dict], path: Path) -> None:
         ("pdmp, ZigZag()", columns.get("ZigZag", {}), "D", "#d9661f", True),
         ("pdmp-jax Zig-Zag", columns.get("pdmp-jax", {}), "D", "#d9661f", False),
     ]
-    targets = list(dict.fromkeys(record["target"] for record in records))
+    targets = _targets(records)
     figure = Figure(figsize=(8, 1.5 + 0.42 * len(targets)), layout="constrained")
     ax = figure.add_subplot()
     for offset, pair in ((-0.17, series[:2]), (0.17, series[2:])):

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+_BLOCK_ROWS = 8192
+
 
 def prepared(data):
     """The data as a careful JAX user would pass them: float64, with what is free of x worked out once."""
@@ -21,8 +23,31 @@ def dugongs(x, age, length):
 
 
 def weibull(x, log_time, death, age, spread):
+    rows = _weibull_rows if len(age) <= _BLOCK_ROWS else _weibull_in_blocks
+    return rows(x, (log_time, death, age, spread)) - x[0]
+
+
+def _weibull_rows(x, columns):
+    log_time, death, age, spread = columns
     log_hazard = jnp.exp(x[0]) * (log_time - (x[1] + x[2] * age + x[3] * spread))
-    return jnp.sum(jnp.exp(log_hazard) - death * (x[0] + log_hazard)) - x[0]
+    return jnp.sum(jnp.exp(log_hazard) - death * (x[0] + log_hazard))
+
+
+_weibull_in_blocks = jax.custom_jvp(_weibull_rows)
+
+
+@_weibull_in_blocks.defjvp
+def _differentiate_blocks(primals, tangents):
+    """On two million rows, blocks that fit the cache are several times faster than the plain sum."""
+    (x, columns), both = primals, jax.value_and_grad(_weibull_rows)
+    whole = len(columns[0]) // _BLOCK_ROWS * _BLOCK_ROWS
+
+    def block(first):
+        return both(x, [jax.lax.dynamic_slice_in_dim(column, first, _BLOCK_ROWS) for column in columns])
+
+    values, gradients = jax.lax.map(block, jnp.arange(0, whole, _BLOCK_ROWS))
+    value, gradient = both(x, [column[whole:] for column in columns])
+    return value + values.sum(), (gradient + gradients.sum(axis=0)) @ tangents[0]
 
 
 def logistic(x, covariates, outcome):
