@@ -7,9 +7,11 @@ from pdmp.bounds.brent import BrentBound
 from pdmp.bounds.constant import ConstantBound
 from pdmp.bounds.envelope import Envelope
 from pdmp.bounds.gaussian import GaussianBound
+from pdmp.bounds.gpd import GPDBound
 from pdmp.bounds.grid import GridBound
 from pdmp.bounds.hessian import HessianBound
 from pdmp.bounds.ray import Probe, Ray
+from pdmp.bounds.remainder import RemainderBound
 from pdmp.dynamics.base import Dynamics
 from pdmp.dynamics.elliptic import EllipticDynamics
 from pdmp.dynamics.linear import LinearDynamics
@@ -56,8 +58,10 @@ from pdmp.rates.canonical import CanonicalRate
 from pdmp.rates.excess import ExcessRate
 from pdmp.rates.refresh import RefreshRate
 from pdmp.rates.sticky import StickyRate
+from pdmp.rates.subsampled import SubsampledRate
 from pdmp.samplers.base import Findings, Sampler
 from pdmp.samplers.bouncy import Boomerang, BouncyParticle, CoordinateSampler, ForwardEventChain
+from pdmp.samplers.subsampled import SubsampledZigZag
 from pdmp.samplers.zigzag import AutomaticZigZag, SpeedUpZigZag, StickyZigZag, ZigZag
 from pdmp.simulator import PDMPSimulator
 from pdmp.skeleton import Skeleton
@@ -105,6 +109,7 @@ __all__ = [
     "Flip",
     "Forward",
     "ForwardEventChain",
+    "GPDBound",
     "GaussianBound",
     "GaussianVelocities",
     "GridBound",
@@ -121,6 +126,7 @@ __all__ = [
     "Reflect",
     "Refresh",
     "RefreshRate",
+    "RemainderBound",
     "Result",
     "Sampler",
     "SamplingError",
@@ -137,6 +143,8 @@ __all__ = [
     "Stop",
     "StorageError",
     "StorageWarning",
+    "SubsampledRate",
+    "SubsampledZigZag",
     "SwitchAxis",
     "SwitchingRate",
     "Table",
