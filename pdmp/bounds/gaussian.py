@@ -80,7 +80,7 @@ def _measure(ray: Ray, here: Floats) -> Floats:
 
 
 def _misfit(ray: Ray, here: Floats, precision: Floats) -> float:
-    """By how much rounding moves the gradient within a standard deviation or so; inf if more than that does."""
+    """How far rounding moves the gradient from the Gaussian's; inf if more than rounding does."""
     start, rng, worst = ray.state.position, np.random.default_rng(0), 0.0
     diagonal = precision.diagonal() if precision.ndim == 2 else precision
     times = np.matmul if precision.ndim == 2 else np.multiply

@@ -145,10 +145,9 @@ class CurvatureBound(BoundStrategy):
         else:
             _slopes(ray, memory, envelope, speed)
             envelope.horizon = _horizon(envelope, rate, longest)
-        size = 0.0
         for k in range(memory.clocks):
-            size += abs(envelope.intercept[k]) + abs(envelope.slope[k]) * envelope.horizon
-        envelope.lift(_MARGIN * size + memory.noise)
+            size = abs(envelope.intercept[k]) + abs(envelope.slope[k]) * envelope.horizon
+            envelope.intercept[k] += _MARGIN * size + memory.noise
 
     def coordinates(self) -> Coordinates:
         return "affine"
@@ -158,12 +157,12 @@ class CurvatureBound(BoundStrategy):
         name = type(self).__name__
         if _flow_of(simulator.dynamics) < 0:
             raise CompositionError(
-                f"{name} must know the formula of the flow, and does not know that of {simulator.dynamics!r}. "
+                f"{name} must know the formula of the flow, and does not for {simulator.dynamics!r}. "
                 "Use a bound that measures the rate, such as AdaptiveBound()."
             )
         if not _is_bilinear(simulator.rate):
             raise CompositionError(
-                f"{name} must know how the rate changes along the flow, and the Hessian does not tell that of "
+                f"{name} must know how the rate changes along the flow, which the Hessian does not tell for "
                 f"{simulator.rate!r}. Use a bound that measures the rate, such as AdaptiveBound()."
             )
 
@@ -252,7 +251,7 @@ def _horizon(envelope: Envelope, rate: float, longest: float) -> float:
 
 
 def _on_ellipses(ray: Ray, memory: Curvature, envelope: Envelope, speed: float, longest: float) -> None:
-    """With the Hessian at its centre, a rate is a sum of five sinusoids in t. Take a chord, and add the rest."""
+    """With the Hessian at its centre, a rate is a sum of sinusoids in t. Take its chord, and add the rest."""
     x, v, terms = ray.state.position, ray.state.velocity, memory.terms
     memory.centre_x.apply(x)
     distance = math.sqrt(max(memory.radius_x.apply(x), 0.0))

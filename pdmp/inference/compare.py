@@ -42,7 +42,7 @@ _FEWEST_EFFECTIVE = 100  # below this, an ESS is itself unreliable
 
 @attrs.frozen
 class Measurement:
-    """One run of one sampler on one target. `ess` is the smallest bulk or tail ESS; NaN if there is an `error`."""
+    """One run. `ess` is the smallest bulk or tail ESS; NaN if there is an `error`."""
 
     target: str
     sampler: str
@@ -82,9 +82,9 @@ class Comparison:
     def table(self) -> Table:
         """A row, labelled "target: sampler", for each pair.
 
-        ``ess_per_gradient`` and ``ess_per_second`` leave out warm-up and compilation. They are medians over the
-        repeats that finished, as is ``warmup_gradients``; each ``sd`` is over those repeats too. ``violations``
-        and ``failures`` are totals, and ``note`` gives a failure's cause or a reason for doubt.
+        ``ess_per_gradient`` and ``ess_per_second`` leave out warm-up and compilation. They are medians over
+        the repeats that finished, as is ``warmup_gradients``; each ``sd`` is over those repeats too.
+        ``violations`` and ``failures`` are totals, and ``note`` gives a failure's cause or a reason to doubt.
         """
         groups = self._groups()
         rows = [_row(runs) for runs in groups.values()]
@@ -102,7 +102,7 @@ class Comparison:
         return self.table._repr_html_()
 
     def plot(self) -> np.ndarray:
-        """Draw ESS per gradient and per second, as medians with the range of the repeats. Return the two Axes."""
+        """Draw ESS per gradient and per second, as the median and range of the repeats. Return both Axes."""
         pyplot, groups = import_extra("matplotlib.pyplot", "plot"), self._groups()
         targets, samplers = (list(dict.fromkeys(pair[i] for pair in groups)) for i in (0, 1))
         height = 1.4 + len(targets) * (0.2 + 0.11 * len(samplers))

@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from pdmp.arrays import Floats
 from pdmp.checks import require_count, resolve_seed
 from pdmp.errors import BoundViolationError, BoundWarning, FallbackWarning, InputError, TargetError, warn
 from pdmp.inference.threads import single_threaded
@@ -19,11 +20,10 @@ from pdmp.testing.known import KnownTarget
 from pdmp.testing.trial import Restarts, Trial, choose_targets, evolve
 from pdmp.testing.verdict import Finding, findings, z_limit
 
-_RUNS, _FEWEST_RUNS = 20_000, 200
+_RUNS, _FEW_RUNS, _FEWEST_RUNS = 40_000, 2_000, 200
 _SPREADS = 8.0  # the default duration, in which a particle of unit speed crosses the target a few times
-# For each target: the gradients that the default number of runs may cost, and the runs that gauge that cost.
-_BUDGET = {"compiled": 10_000_000, "python": 120_000}
-_PILOT_RUNS = {"compiled": 50, "python": 20}
+_BUDGET = {"compiled": 6_000_000, "python": 100_000}  # gradients for each target, by default
+_ROWS_PER_GRADIENT = 40
 _STALLED = 2_000_000  # gradients or events in one run
 _SHOWN = 6
 
@@ -35,8 +35,8 @@ class InvarianceReport:
     Attributes
     ----------
     table
-        A row for each target and statistic, worst first: its mean after the runs (``observed``) and over exact
-        draws (``expected``), and their distance ``z`` in standard errors.
+        A row for each target and statistic, worst first: its mean after the runs (``observed``) and over
+        exact draws (``expected``), and their distance ``z`` in standard errors.
     limit
         The largest ``|z|`` that passes.
     runs
@@ -57,8 +57,9 @@ class InvarianceReport:
 
     def __repr__(self) -> str:
         return (
-            f"<Invariant on {', '.join(self.runs)}: {sum(self.runs.values()):,} runs, {len(self.table)} statistics, "
-            f"largest |z| {abs(self.table['z'][0]):.1f} against a limit of {self.limit:.1f}; {self.engine} engine>"
+            f"<Invariant on {', '.join(self.runs)}: {sum(self.runs.values()):,} runs, "
+            f"{len(self.table)} statistics, largest |z| {abs(self.table['z'][0]):.1f} "
+            f"against a limit of {self.limit:.1f}; {self.engine} engine>"
         )
 
 
@@ -74,7 +75,7 @@ def assert_invariant(
 ) -> InvarianceReport:
     """Start short runs from exact draws, and test that positions and velocities keep their law.
 
-    A pass does not show that the sampler mixes, nor rule out a bias below about 1% of a standard deviation.
+    A pass does not show that the sampler mixes, nor rule out a bias below about 4% of a standard deviation.
 
     Parameters
     ----------
@@ -85,10 +86,11 @@ def assert_invariant(
     seed
         Fixes the outcome. A failure names the one that was used.
     runs
-        How many on each target. By default 20,000, or fewer where they would cost over 10 million gradients
-        (120,000 on the python engine). The smallest bias that shows falls as the square root of this.
+        How many on each target. By default 40,000, or fewer where they would cost over 6 million gradients
+        (100,000 on the python engine). The smallest bias that shows falls as the square root of this.
     duration
-        The process time of each run. By default, 8 times the spread of the target's coordinates.
+        The process time of each run. By default, 8 times the spread of the target's coordinates, or down
+        to a quarter of that where runs are dear.
     false_alarm
         The probability, at most, that a correct sampler fails, over all targets and statistics together.
     engine
@@ -107,7 +109,7 @@ def assert_invariant(
     if duration is not None and not (isinstance(duration, numbers.Real) and 0 < duration < math.inf):
         raise InputError(f"duration must be positive and finite; got {duration!r}.")
     found: list[Finding] = []
-    made, skipped, notices, stats, used = {}, {}, set(), Stats(), "compiled"
+    made, skipped, notices, stats, used = {}, {}, set[str](), Stats(), "compiled"
     chosen = choose_targets(configuration, targets)
     for known, rng in zip(chosen, np.random.default_rng(seed).spawn(len(chosen))):
         with single_threaded():
@@ -140,7 +142,8 @@ def assert_invariant(
         raise AssertionError(_complaint(configuration, failed, len(found), limit, false_alarm, stats, seed))
     if skipped:
         warn(
-            f"The asserted bound fails on {', '.join(skipped)}, so only {', '.join(made)} was tested. {advice}",
+            f"The asserted bound fails on {', '.join(skipped)}, so only {', '.join(made)} was tested. "
+            + advice,
             BoundWarning,
         )
     return InvarianceReport(_table(found), limit, made, tuple(skipped), stats, used, seed)
@@ -153,40 +156,42 @@ def require_probability(false_alarm: Any) -> None:
 
 def _measure(trial: Trial, runs: int | None, duration: float | None) -> tuple[list[Finding], int, Stats]:
     __tracebackhide__ = True
-    run, name = trial.start(driver=Restarts.of), trial.known.name
-    engine, gauge = trial.oracle.engine, trial.states(500)
-    x = np.split(gauge, 2, axis=1)[0]
+    run, name, labels = trial.start(driver=Restarts.of), trial.known.name, trial.oracle.model.labels
+    budget, gauge = _BUDGET[trial.oracle.engine], trial.states(500)
+    x = gauge[:, : len(labels)]
     if trial.sticky and x.all():
-        raise InputError(
-            f"The sampler sticks at zero, so the draws of '{name}' must come from its law, with zeros."
-        )
-    if duration is None:
-        free = np.where(x == 0.0, np.nan, x)[:, x.any(axis=0)]
-        low, high = np.nanquantile(free, [0.16, 0.84], axis=0) if free.size else (0.0, 2.0)
-        duration = _SPREADS * (float(np.median(0.5 * (high - low))) or 1.0)
+        raise InputError(f"The sampler sticks at zero, so '{name}' must draw from its law, zeros included.")
+    time = float(duration or _SPREADS * _spread(x))
 
-    def ends(starts: np.ndarray, work: int) -> np.ndarray:
-        reached = evolve(run, starts, float(duration), work)
-        if len(reached) < len(starts) or not np.isfinite(reached).all():
+    def ends(starts: Floats, time: float, work: float, needed: int) -> Floats:
+        reached = evolve(run, starts, time, math.ceil(work))
+        if len(reached) < needed or not np.isfinite(reached).all():
             raise AssertionError(
-                f"On '{name}' the process stalls, or leaves the finite numbers: {len(reached):,} of {len(starts):,} "
-                f"runs lasted to time {duration:.3g}, and the last got to {run.state}. {run.stats}"
+                f"On '{name}' the process stalls, or leaves the finite numbers: {len(reached):,} runs lasted "
+                f"to time {time:.3g}, and the last got to {run.state}. {run.stats}"
             )
         return reached
 
-    # These runs also let an adaptive bound settle. The others' number is fixed first, or it would bias them.
-    before, pilots = run.stats, _PILOT_RUNS[engine]
-    ends(gauge[:pilots], _STALLED * (pilots if engine == "compiled" else 1))
-    spent = run.stats - before
-    cost = max(spent.gradient_evaluations, spent.events, pilots) / pilots
-    count = runs or int(np.clip(_BUDGET[engine] / cost, _FEWEST_RUNS, _RUNS))
+    # These runs also let an adaptive bound settle. The others are counted out first, or cost would bias them.
     before = run.stats
-    reached = ends(trial.states(count), int(20 * cost * count) + _STALLED)
-    labels = trial.oracle.model.labels
-    samples = [reached, trial.states(count)]
-    for sample in samples:
+    pilots = len(ends(gauge[:100], time, 0.05 * budget, 0)) or len(ends(gauge[:1], time, _STALLED, 1))
+    spent = run.stats - before
+    cost = max(spent.gradient_evaluations, spent.row_gradients / _ROWS_PER_GRADIENT, spent.events, 1) / pilots
+    # Where runs are dear, more and shorter ones show more.
+    shorter = 1.0 if duration or runs else float(np.clip(budget / cost / _FEW_RUNS, 0.25, 1.0))
+    count = runs or int(np.clip(budget / (shorter * cost), _FEWEST_RUNS, _RUNS))
+    before = run.stats
+    reached = ends(trial.states(count), shorter * time, 20 * cost * count + _STALLED, count)
+    exact = trial.states(count)
+    for sample in (reached, exact):
         sample[:, : len(labels)] = trial.preconditioner.to_target(sample[:, : len(labels)])
-    return findings(name, labels, samples[0], samples[1], trial.sticky), count, run.stats - before
+    return findings(name, labels, reached, exact, trial.sticky), count, run.stats - before
+
+
+def _spread(x: Floats) -> float:
+    """The standard deviation of a typical coordinate, robust to heavy tails and to atoms at zero."""
+    spreads = [np.ptp(np.quantile(column[column != 0], [0.16, 0.84])) / 2 for column in x.T if column.any()]
+    return float(np.median(spreads or 0.0)) or 1.0
 
 
 def _table(found: list[Finding]) -> Table:
@@ -206,9 +211,10 @@ def _complaint(
 ) -> str:
     targets = ", ".join(dict.fromkeys(finding.target for finding in failed))
     text = (
-        f"{sampler.name()} does not leave these targets invariant: {targets}. {len(failed)} of {tests} statistics "
-        f"moved by more than {limit:.1f} standard errors (z), which a correct sampler does with probability at "
-        f"most {false_alarm:g}. The worst, with seed={seed}:\n\n{_table(failed[:_SHOWN])}\n\n"
+        f"{sampler.name()} does not leave these targets invariant: {targets}. {len(failed)} of {tests} "
+        f"statistics moved by more than {limit:.1f} standard errors (z), which happens to a correct sampler "
+        f"with probability at most {false_alarm:g}. The worst, with seed={seed}:\n\n"
+        f"{_table(failed[:_SHOWN])}\n\n"
     )
     if stats.bound_violations > stats.events / 1000:
         text += f"The rate exceeded its bound {stats.bound_violations:,} times in {stats.events:,} events. "

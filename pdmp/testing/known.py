@@ -157,7 +157,7 @@ def _mixture(x: Tensor, means: Tensor, inverse_scales: Tensor, log_heights: Tens
 
 
 def _known(
-    name: str, potential: Callable[..., Tensor], args: tuple[Floats, ...], section: Section
+    name: str, potential: Callable[..., Tensor], args: tuple[Any, ...], section: Section
 ) -> KnownTarget:
     draw = section(np.zeros(args[0].shape[-1], bool))[1]
     return KnownTarget(name, Target(potential, args), draw, section=section)

@@ -78,7 +78,9 @@ def _broken_flow_laws(dynamics: Dynamics, state: State, rng: Generator) -> Itera
 
     def residual(at: State) -> tuple[float, float]:
         gradient = slope.copy()
-        return dynamics.residual(at.position, float(slope @ at.position), gradient), at.velocity @ gradient
+        return dynamics.residual(at.position, float(slope @ at.position), gradient), float(
+            at.velocity @ gradient
+        )
 
     step = 1e-4 * reach
     (early, _), (_, power), (late, _) = (residual(after(state, time)) for time in (s - step, s, s + step))
@@ -121,8 +123,8 @@ def assert_dominates(
             raise AssertionError(f"{type(bound).__name__} fails {where}. {error}") from error
         if share > ((0.0 if bound.asserted else 0.005) if tolerance is None else tolerance):
             raise AssertionError(
-                f"{type(bound).__name__} does not dominate the rate {where}: {share:.2%} of the rate lies above "
-                f"the envelope. At worst, {worst}."
+                f"{type(bound).__name__} does not dominate the rate {where}: {share:.2%} of the rate lies "
+                f"above the envelope. At worst, {worst}."
             )
 
 
@@ -149,7 +151,7 @@ def _share_above(trial: Trial, run: Run, windows: int, restart: bool) -> tuple[f
             above, total = above + max(excess, 0.0) * envelope.horizon, total + probe.total * envelope.horizon
             if excess > largest:
                 largest = excess
-                worst = f"the rate is {probe.total:.4g} and the envelope {envelope.at(t):.4g}, {t:.3g} after {ray.state}"
+                worst = f"it is {probe.total:.4g} against {envelope.at(t):.4g}, at {t:.3g} from {ray.state}"
         if (windows := windows - 1) == 0:
             return above / total if above else 0.0, worst
     raise AssertionError(f"{type(process.bound).__name__} refuses nearly every window, as at {ray.state}.")
@@ -193,8 +195,8 @@ def assert_balanced(
     z, mean, name, where = max(scores, key=lambda score: math.inf if math.isnan(score[0]) else abs(score[0]))
     if not abs(z) <= (limit := z_limit(false_alarm, len(scores))):
         raise AssertionError(
-            f"{where}: the mean of {name} drifts by {mean:.3g}, which is {abs(z):.1f} standard errors against a "
-            f"limit of {limit:.1f}."
+            f"{where}: the mean of {name} drifts by {mean:.3g}, which is {abs(z):.1f} standard errors "
+            f"against a limit of {limit:.1f}."
         )
 
 
@@ -261,7 +263,5 @@ def _trials(sampler: Any, targets: Targets, state: State | None, seed: int) -> I
         )
         trial.oracle.engine = "python"
         if dimension not in (None, trial.oracle.model.dimension):
-            raise InputError(
-                f"The state has {dimension} coordinates, but '{known.name}' has {trial.oracle.model.dimension}."
-            )
+            raise InputError(f"The state has {dimension} coordinates, but '{known.name}' has another number.")
         yield trial

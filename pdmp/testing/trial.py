@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
@@ -139,8 +139,8 @@ class Restarts:
 
 
 def evolve(run: Run, states: Floats, duration: float, work: int) -> Floats:
-    """Where each state is after `duration`. Rows are missing if `work` gradients or events did not suffice."""
-    driver, before = run.driver, run.stats
+    """Where each state is after `duration`. Rows are missing if `work` gradients or events ran out."""
+    driver, before = cast(Restarts, run.driver), run.stats
     driver.states, driver.duration, driver.done, driver.under_way = states.copy(), duration, 0, False
     stop = Stop(events=before.events + work, gradients=before.gradient_evaluations + work)
     run.advance(stop, lambda: driver.done == len(states))

@@ -74,7 +74,7 @@ def _statistics(labels: list[str], states: Floats, sticky: bool) -> Iterator[tup
         if sticky:
             yield f"share of {label} at zero", x[i] == 0.0
             yield f"direction of {label} at zero", np.copysign(x[i] == 0.0, v[i])
-        # Each coordinate with the next, round a ring: all pairs in three dimensions, and not too many in more.
+        # Each coordinate with the next, round a ring: all pairs in three dimensions, and d pairs in more.
         if (j := (i + 1) % d) > i or d > 2:
             yield f"product of {label} and {labels[j]}", centred[i] * centred[j]
             yield f"product of v[{i}] and v[{j}]", v[i] * v[j]

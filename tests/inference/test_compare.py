@@ -1,0 +1,98 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import pdmp
+from pdmp import gallery
+from pdmp.diagnostics import worst
+
+SAMPLERS = {
+    "whitened": pdmp.ZigZag(),
+    "bare": pdmp.ZigZag().build(),
+    "wrong": pdmp.ZigZag(bound=pdmp.GaussianBound(9.0)),
+}
+PROBLEM = gallery.dsc_g2()
+OPTIONS = {"gradients": 20_000, "repeats": 3, "seed": 1}
+
+
+@pytest.fixture(scope="module")
+def comparison():
+    return pdmp.compare(SAMPLERS, {"scaled": (PROBLEM.target, PROBLEM.x0), "light": gallery.lt2()}, **OPTIONS)
+
+
+def test_a_run_is_one_chain_of_sample_at_the_budget(comparison):
+    run, stop = comparison.runs[0], pdmp.Stop(gradients=20_000)
+    result = pdmp.sample(
+        PROBLEM.target, PROBLEM.x0, sampler=pdmp.ZigZag(), stop=stop, chains=1, seed=run.seed
+    )
+    assert (run.ess, run.stats) == (worst(result.draws).ess, result.stats)
+    assert all(0 <= run.stats.gradient_evaluations - 20_000 < 5 for run in comparison.runs if not run.error)
+
+
+def test_the_table_gives_medians_and_spreads(comparison):
+    row, values = comparison.table.row("scaled: whitened"), [r.ess / 20_000 for r in comparison.runs[:3]]
+    assert row["ess_per_gradient"] == pytest.approx(np.median(values), rel=1e-3)
+    assert row["sd_per_gradient"] == pytest.approx(np.std(values, ddof=1), rel=1e-2)
+    assert row["ess_per_gradient"] > 2 * comparison.table.row("scaled: bare")["ess_per_gradient"]
+    assert row["warmup_gradients"] > 0 and row["failures"] == 0
+
+
+def test_a_failure_is_shown_and_not_fatal(comparison):
+    row = comparison.table.row("light: wrong")
+    assert row["failures"] == 3 and np.isnan(row["ess_per_second"])
+    assert "BoundViolationError: GaussianBound asserts" in str(comparison)
+
+
+def test_the_plot_shows_the_table(comparison):
+    per_gradient, per_second = comparison.plot()
+    for ax, column in ((per_gradient, "ess_per_gradient"), (per_second, "ess_per_second")):
+        dots, values = (
+            [line.get_xdata()[0] for line in ax.lines if len(line.get_xdata()) == 1],
+            comparison.table[column],
+        )
+        np.testing.assert_allclose(dots, values[np.isfinite(values)])
+        assert [text.get_text() for text in ax.texts] == ["wrong failed"] * 2
+    per_gradient.figure.canvas.draw()
+
+
+def test_an_executor_gives_the_same_runs(comparison):
+    with ThreadPoolExecutor(2) as executor:
+        other = pdmp.compare([pdmp.ZigZag()], [PROBLEM], executor=executor, **OPTIONS)
+    assert [run.ess for run in other.runs] == [run.ess for run in comparison.runs[:3]]
+
+
+def test_defaults_are_the_papers_targets_and_like_names_are_numbered():
+    labels = pdmp.compare([pdmp.ZigZag(), pdmp.ZigZag()], gradients=1e3, repeats=1, seed=1).table.labels
+    names = ("IsoG2", "CorG2", "DscG2", "BimodG2", "LT2", "HT2")
+    assert labels == tuple(f"{name}: ZigZag {i}" for name in names for i in (1, 2))
+
+
+def test_ctrl_c_keeps_the_runs_that_finished():
+    def interrupt(x):
+        raise KeyboardInterrupt
+
+    with pytest.warns(pdmp.ConvergenceWarning, match="after 3 of 6 runs"):
+        comparison = pdmp.compare(
+            [pdmp.ZigZag()], {"first": PROBLEM, "second": (interrupt, [0.0])}, **OPTIONS
+        )
+    assert comparison.table.labels == ("first: ZigZag",)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"samplers": []}, "nothing to compare"),
+        ({"samplers": [pdmp.ZigZag]}, "Did you mean"),
+        ({"targets": []}, "targets= takes"),
+        ({"targets": [PROBLEM.target]}, "targets= takes"),
+        ({"targets": {"mine": PROBLEM.target}}, "targets= takes"),
+        ({"gradients": 0}, "gradients"),
+        ({"repeats": 0}, "repeats"),
+        ({"engine": "fast"}, "engine"),
+        ({"executor": 4}, "executor"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(pdmp.InputError, match=message):
+        pdmp.compare(**{"samplers": [pdmp.ZigZag()]} | options)
