@@ -5,7 +5,6 @@ import functools
 import hashlib
 import importlib
 import re
-import threading
 from pathlib import Path
 
 import attrs
@@ -13,8 +12,9 @@ import llvmlite.binding as llvm
 
 from pdmp.compiler import cache
 from pdmp.compiler.graph.backend.emit import ENTRY
+from pdmp.compiler.locks import fork_safe_lock
 
-_LOCK = threading.Lock()
+_LOCK = fork_safe_lock()
 _SCIPY_MODULES = {
     "special": "scipy.special.cython_special",
     "blas": "scipy.linalg.cython_blas",
