@@ -21,7 +21,7 @@ from pdmp.errors import InputError
 #: Larger graphs call the elementary functions rather than inline them.
 _INLINED_NODES = 1_500
 #: LLVM optimises about a million characters a second. Longer text is compiled as it stands.
-_OPTIMISED_CHARACTERS = 3_000_000
+_OPTIMISED_CHARACTERS = 2_000_000
 _DIGEST_CHUNK = 2**16
 _DOUBLE = np.dtype(np.float64)
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
