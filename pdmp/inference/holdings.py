@@ -32,7 +32,7 @@ def digest(data: Any) -> str | None:
     flags: Any = ["external_loop", "buffered", "zerosize_ok"]
     state = hashlib.sha256()
     for chunk in np.nditer(array, flags, op_dtypes=[wide], order="C", casting="unsafe", buffersize=_CHUNK):
-        state.update(np.ascontiguousarray(chunk))
+        state.update(np.ascontiguousarray(chunk).data)
     return f"{list(array.shape)} {state.hexdigest()[:32]}"
 
 

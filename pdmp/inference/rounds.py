@@ -107,8 +107,9 @@ class Rounds:
                 self._saving.note(chain)
             return arrived
 
+        effort = self._job.setup.sampler.build().bound.effort()
         while True:
-            stop = capped(self._stop, self._oracle.engine)
+            stop = capped(self._stop, self._oracle.engine, effort)
             crew.perform(work, self._chains)
             if self._sweeps is None or self._stop.ess is None:
                 return None

@@ -116,15 +116,21 @@ def release(token: str) -> None:
 
 def _advance(job: Job, order: Order) -> Answer:
     chain, is_hosted = Chain(job, order.index), order.token in hosted
+
+    def cancelled() -> bool:
+        return is_hosted and order.token not in hosted
+
     try:
         chain.restore(order.record)
     except Exception as error:
         return Answer(failure=Failure(error))
     start, arrived, failure = time.monotonic(), False, None
     try:
-        arrived = local_step(
-            chain, order.stop, order.sweeps, lambda: is_hosted and order.token not in hosted, order.seconds
-        )
+        arrived = local_step(chain, order.stop, order.sweeps, cancelled, order.seconds)
+    except KeyboardInterrupt:
+        if not cancelled():
+            raise
+        return Answer()
     except Exception as error:
         failure = Failure(error)
     seconds, notices = time.monotonic() - start, tuple(job.oracle.notices)

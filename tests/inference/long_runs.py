@@ -84,7 +84,7 @@ CASES = {
     "curved": {"sampler": pdmp.Boomerang(), "stop": pdmp.Stop(events=200_000), "keep_skeleton": True},
     "sticky": {"sampler": pdmp.StickyZigZag(0.5), "stop": pdmp.Stop(ess=20_000), "keep_skeleton": True},
     "pilots": {"sampler": pdmp.AutomaticZigZag(), "stop": pdmp.Stop(events=200_000)},
-    "default": {"sampler": None, "stop": pdmp.Stop(time=200_000.0)},
+    "default": {"sampler": None, "stop": pdmp.Stop(time=200_000.0), "draws": 500},
 }
 
 torch.set_num_threads(1)

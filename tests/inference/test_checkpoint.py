@@ -43,7 +43,7 @@ for life in range(lives):
         time.sleep(0.001)
     if ended:
         break
-    time.sleep(random.uniform(0, 0.01 * 1.4**life))
+    time.sleep(random.uniform(0, 0.01 * 1.7**life))
     os.kill(child, signal.SIGKILL)
     os.waitpid(child, 0)
     print(*stages(path), len(os.listdir(path.parent)), flush=True)
@@ -56,7 +56,7 @@ for life in range(lives):
 )
 def test_a_run_killed_at_random_moments_gives_the_draws_of_an_unbroken_one(case, tmp_path):
     expected, path = run(**CASES[case]), tmp_path / "run"
-    process = launch(LIVES, path, case, 12)
+    process = launch(LIVES, path, case, 8)
     deaths = [line.split() for line in process.communicate()[0].splitlines()]
     assert process.returncode == 0
     assert len(deaths) >= 3
@@ -236,7 +236,8 @@ def test_ctrl_c_gives_the_draws_so_far_and_saves_them(tmp_path):
     code = """
 import signal
 signal.signal(signal.SIGINT, signal.default_int_handler)
-run(checkpoint=sys.argv[1], stop=pdmp.Stop(events=10**12)).save(sys.argv[2])
+save_often()
+run(checkpoint=sys.argv[1], stop=pdmp.Stop(events=10**12), draws=200).save(sys.argv[2])
 """
     process = launch(code, path, saved)
     try:
@@ -253,7 +254,7 @@ run(checkpoint=sys.argv[1], stop=pdmp.Stop(events=10**12)).save(sys.argv[2])
     counts = [chain["progress"]["process"]["events"] for chain in archive.read(path)[1]["chains"]]
     assert 0 < sum(counts) <= result.stats.events
     stop = Stop(events=max(counts) + 1000)
-    assert_same(run(checkpoint=path, stop=stop), run(stop=stop))
+    assert_same(run(checkpoint=path, stop=stop, draws=200), run(stop=stop, draws=200))
 
 
 @pytest.mark.parametrize("place", ["targets.oracle.compile_function", "engine.run.compile_method"])
