@@ -122,6 +122,10 @@ class GPDBound(BoundStrategy):
             return None
         return tune_horizon(memory.horizon, pilot, _PILOT_EVENTS, 2 * self.sample_size)
 
+    def effort(self) -> float:
+        """By what factor the caps on gradients should grow, since a window takes thousands of small ones."""
+        return max(1.0, self.sample_size / 50)
+
     def check(self, simulator: Any) -> None:
         if not simulator.rate.is_random():
             raise CompositionError(

@@ -19,7 +19,7 @@ class ParetoFit:
     Attributes
     ----------
     excesses
-        Room for the data, of which `fit` reads the first `count`. They are positive, and the largest is first.
+        Room for the data, of which `fit` reads the first `count`. They are positive, the largest first.
     """
 
     excesses: Floats

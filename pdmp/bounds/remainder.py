@@ -21,6 +21,7 @@ from pdmp.vectors import copy, dot
 
 _SAFETY = 2.0  # over the survey's worst, for a batch with two of the worst rows
 _HEADROOM = 1.25  # a level is raised as soon as a proposal comes this near to it
+_MOST_PROPOSALS = 8.0  # in a window, for the rest
 _LONG_WAY = 3e8  # distance times rows, at which the way in takes about a minute
 
 
@@ -38,8 +39,10 @@ class _Memory:
     survey: Survey
     levels: Floats
     smooth: Probe
-    near: Floats
-    far: Floats
+    # In standard deviations from the mode: the window's start and velocity, and a proposal.
+    start: Floats
+    heading: Floats
+    point: Floats
     scratch: Floats
 
     def whiten(self, position: Floats, out: Floats) -> float:
@@ -83,12 +86,12 @@ class RemainderBound(BoundStrategy):
         if (estimate := BatchGradient.within(ray.memory)) is None:
             raise CompositionError(f"RemainderBound needs a SubsampledRate; got {ray.switching!r}.")
         survey, d = estimate.survey(), len(ray.state.position)
-        # A sphere on which the target is not finite has the level of the one before, until a proposal raises it.
+        # Where the target is not finite, a sphere has the level of the one before, until proposals raise it.
         fitted = np.fmax.accumulate(np.nan_to_num(levels(survey, ray.preconditioner), nan=0.0, posinf=0.0))
         smooth = Probe(ray.state.copy(), np.zeros(d), np.zeros(ray.size))
         parts = self.inner.init(ray), estimate, ray.switching, ray.preconditioner, survey
-        memory = _Memory(*parts, fitted, smooth, np.zeros(d), np.zeros(d), np.zeros(d))
-        distance = math.sqrt(memory.whiten(ray.state.position, memory.near))
+        memory = _Memory(*parts, fitted, smooth, *(np.zeros(d) for _ in range(4)))
+        distance = math.sqrt(memory.whiten(ray.state.position, memory.point))
         if distance > 10.0 * survey.radii[-1] and distance * estimate.design.rows > _LONG_WAY:
             warn(
                 f"The start is {distance:,.0f} standard deviations from the mode, and so far out subsampling "
@@ -100,6 +103,7 @@ class RemainderBound(BoundStrategy):
     def plan(self, ray: Ray, memory: _Memory, envelope: Envelope) -> None:
         if ray.travelled == 0.0:
             ray.probe.time = math.nan  # what an event leaves there has a rest in it
+        ray.reach = min(ray.reach, _longest_window(ray, memory))
         memory.estimate.whole = False
         self.inner.plan(ray, memory.inner, envelope)
         memory.estimate.whole = True
@@ -113,7 +117,7 @@ class RemainderBound(BoundStrategy):
         for i in range(len(smooth.gradient)):
             size += abs(smooth.gradient[i])
             smooth.gradient[i] = proposal.gradient[i] - smooth.gradient[i]
-        squared = memory.whiten(proposal.state.position, memory.near)
+        squared = memory.whiten(proposal.state.position, memory.point)
         for k in range(memory.shell(squared), len(memory.levels)):
             memory.levels[k] = max(memory.levels[k], _HEADROOM * size / (1.0 + squared))
 
@@ -137,20 +141,36 @@ class RemainderBound(BoundStrategy):
             raise CompositionError("RemainderBound follows straight lines. For a curved flow use GPDBound.")
 
 
+def _longest_window(ray: Ray, memory: _Memory) -> float:
+    """A limit that keeps the bound on the rest tight. The inner bound knows nothing of how that grows."""
+    end = memory.smooth.state
+    ray.dynamics.flow(ray.state, 1.0, end)
+    squared, pace = memory.whiten(ray.state.position, memory.start), 0.0
+    memory.whiten(end.position, memory.heading)
+    for i in range(len(memory.heading)):
+        memory.heading[i] -= memory.start[i]
+        pace += memory.heading[i] ** 2
+    demand = math.sqrt(pace) / (math.sqrt(len(memory.start)) + 0.5 * math.sqrt(squared))
+    demand = max(demand, _rest_bound(ray, memory, 0.0) / _MOST_PROPOSALS)
+    return 1.0 / demand if demand > 0.0 else math.inf
+
+
 def _rest_bound(ray: Ray, memory: _Memory, horizon: float) -> float:
     """The most that the rest adds to the total rate in a window."""
-    end, speed = memory.smooth.state, 0.0
-    ray.dynamics.flow(ray.state, horizon, end)
-    start, finish = memory.whiten(ray.state.position, memory.near), memory.whiten(end.position, memory.far)
-    farthest, edge = max(start, finish), memory.estimate.design.radius**2
+    # The squared distance from the mode is a + 2 b t + c t^2.
+    a, b, c = (
+        dot(memory.start, memory.start),
+        dot(memory.start, memory.heading),
+        dot(memory.heading, memory.heading),
+    )
+    farthest, edge = max(a, a + (2.0 * b + c * horizon) * horizon), memory.estimate.design.radius**2
     if farthest > edge:
         # Beyond the edge there is no rest, so what counts is whether the line comes inside.
-        cross = dot(memory.near, memory.far)
-        length = start - 2.0 * cross + finish
-        nearest = start - (start - cross) ** 2 / length if cross < min(start, finish) else min(start, finish)
-        if nearest > 1.01 * edge:
+        t = min(-b / c, horizon) if b < 0.0 else 0.0
+        if a + (2.0 * b + c * t) * t > 1.01 * edge:
             return 0.0
         farthest = edge
-    for i in range(len(end.velocity)):
-        speed = max(speed, abs(end.velocity[i]))
+    speed = 0.0
+    for i in range(len(memory.start)):
+        speed = max(speed, abs(ray.state.velocity[i]))
     return speed * memory.levels[memory.shell(farthest)] * (1.0 + farthest)

@@ -14,13 +14,14 @@ from pdmp.rates.subsampled import SubsampledRate
 from pdmp.samplers.base import Sampler, Setup
 from pdmp.samplers.zigzag import ZigZag
 from pdmp.simulator import PDMPSimulator
-from pdmp.targets.batches import BatchGradient, require_batch
+from pdmp.targets.batches import BatchGradient, batches_compile, require_batch
 from pdmp.targets.influence import cost, find_influence
 from pdmp.targets.mode import find_mode
 from pdmp.targets.oracle import Oracle
 from pdmp.targets.passes import data_model
 
 _FEWEST_ROWS, _TALL_ROWS = 2_000, 10_000  # when asked for, and by default
+_EAGER_ROWS = 200_000
 _MOST_DIMENSIONS = 100
 _LEAST_GAIN = 2.0
 # Limits on the potential's rise, over what the Hessian predicts. A steep wall costs less than a heavy tail.
@@ -32,7 +33,7 @@ class SubsampledZigZag(Sampler):
     """The Zig-Zag for a tall `DataTarget`, at a cost for each draw that does not grow with the rows.
 
     Set-up finds the mode, the Hessian and the influential rows, and picks the batch size. Chains then run in
-    the coordinates that the Hessian whitens. Where subsampling cannot pay, `sample` says so and runs `ZigZag()`.
+    coordinates that the Hessian whitens. Where subsampling cannot pay, `sample` says so and runs `ZigZag()`.
 
     Parameters
     ----------
@@ -119,6 +120,9 @@ def _choose(oracle: Oracle, sampler: SubsampledZigZag, full_data: Sampler) -> tu
     if not (rises.min() > _FLATTEST and rises.max() < _STEEPEST and np.median(rises) < _STEEPEST_MEDIAN):
         return Setup(full_data), "the posterior is far from Gaussian"
     laplace, rows, d = mode.laplace(), oracle.model.rows, oracle.model.dimension
+    # Eager batches beat compiled passes only on very many rows.
+    if (rows < _EAGER_ROWS or oracle.requested == "compiled") and not batches_compile(oracle):
+        return Setup(full_data, laplace, laplace), "the model's second derivative cannot be compiled"
     estimate: BatchGradient = sampler.rate.init(oracle, laplace)
     survey, design = estimate.survey(), estimate.design
     bounds = levels(survey, laplace) * (1.0 + survey.radii**2)

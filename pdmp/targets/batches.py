@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from pdmp.arrays import Floats, Integers
+from pdmp.compiler.graph import compile_function
 from pdmp.compiler.objects import Function, invoke
-from pdmp.errors import InputError
+from pdmp.errors import CompilationError, InputError
 from pdmp.targets.influence import divide_rows, find_influence
 from pdmp.targets.mode import find_mode
 from pdmp.targets.oracle import ExactGradient, Oracle, TorchFunction
@@ -136,7 +137,7 @@ class BatchGradient:
         d, places = model.dimension, np.arange(design.batch_size)
         known, sampled = _functions(oracle, key, design)
         survey = _Surveyor(oracle, key).survey
-        argument = np.concatenate([design.centre, design.centre, places])
+        argument = np.hstack([design.centre, design.centre, np.zeros(len(places))])
         arrays = (
             np.zeros(d + 1),
             np.zeros(d),
@@ -169,7 +170,7 @@ class BatchGradient:
             self._argument[first + k] = self.design.row(self.places[k])
 
     def evaluate(self, position: Floats, out: Floats) -> int:
-        """Write the estimate, and a zero for the potential, into `out`. Return the number of row gradients."""
+        """Write the estimate, and a zero for the potential, into `out`. Return the row gradients spent."""
         d, moved, rows = len(position), False, 0
         for i in range(d):
             moved |= position[i] != self._position[i]
@@ -284,12 +285,34 @@ def _terms(model: DataModel, order: int, point: Tensor) -> Tensor:
         return torch.cat([term.detach() for term in terms])
 
 
+def _trial_batches(oracle: Oracle, centre: Floats, spread: Floats, size: int) -> list[Floats]:
+    """Arguments of `_terms` at which to check its native code."""
+    rng, d = np.random.default_rng(0), len(centre)
+    points = [centre + reach * spread @ rng.standard_normal(d) for reach in (1.0, 3.0, 10.0)]
+    return [np.hstack([x, centre, rng.choice(oracle.model.rows, size, replace=False)]) for x in points]
+
+
+def batches_compile(oracle: Oracle) -> bool:
+    """False if second-order control variates would cost a compiled run its engine. It gives no warning."""
+    mode, terms = find_mode(oracle), functools.partial(_terms, data_model(oracle), 2)
+
+    def attempt() -> bool:
+        try:
+            compile_function(terms, _trial_batches(oracle, mode.expansion.point, mode.factor, 8))
+        except CompilationError:
+            return False
+        return True
+
+    return oracle.once(
+        "batches compile", lambda: oracle.engine == "python" or bool(oracle.compiling(attempt))
+    )
+
+
 def _functions(oracle: Oracle, key: Hashable, design: Design) -> tuple[Function, Function]:
-    model, rng = data_model(oracle), np.random.default_rng(0)
-    d, size = model.dimension, design.batch_size
+    model, d = data_model(oracle), len(design.centre)
     spread = find_mode(oracle).factor if design.order else 0.1 * np.eye(d)
-    points = [design.centre + reach * spread @ rng.standard_normal(d) for reach in (1.0, 3.0, 10.0)]
-    batches = [np.concatenate([x, design.centre, rng.choice(model.rows, size, False)]) for x in points]
+    batches = _trial_batches(oracle, design.centre, spread, design.batch_size)
+    points = [batch[:d] for batch in batches]
     known = functools.partial(_known, model, model.gather(torch.tensor(design.exact)))
     terms = functools.partial(_terms, model, design.order)
     return (

@@ -55,13 +55,13 @@ class Mode:
         """Raise `TargetError` if the search failed."""
         if self.improper:
             raise TargetError(
-                f"The posterior has no finite mode: {self.failure}. In a logistic regression this means that the "
-                "data are separated; collinear covariates and unused parameters do it too. Give the parameter a "
-                "proper prior, with prior=."
+                f"The posterior has no finite mode: {self.failure}. In a logistic regression this means that "
+                "the data are separated; collinear covariates and unused parameters do it too. Give the "
+                "parameter a proper prior, with prior=."
             )
         if self.failure:
             raise TargetError(
-                f"Control variates need the mode and the Hessian there, but {self.failure}. Start nearer to the "
+                f"Subsampling needs the mode and the Hessian there, but {self.failure}. Start nearer to the "
                 "mode, or use a full-data sampler such as ZigZag()."
             )
         return self
@@ -185,7 +185,7 @@ def _descend(
 
 
 def _factorise(hessian: Floats) -> tuple[Floats, float]:
-    """L with L L' the inverse of the Hessian, its eigenvalues made positive; and the least, at unit diagonal."""
+    """L with L L' the inverse Hessian, its eigenvalues made positive; and the least, at unit diagonal."""
     diagonal = np.abs(np.diag(hessian))
     scale = 1.0 / np.sqrt(np.where(diagonal > 1e-200, diagonal, 1.0))
     values, vectors = np.linalg.eigh(scale[:, None] * hessian * scale)
@@ -207,13 +207,13 @@ def _updated(factor: Floats, here: Expansion, there: Expansion) -> Floats:
 
 def _line_search(passes: Passes, here: Expansion, step: Floats, tolerance: float) -> Expansion | None:
     """A lower point along `step`, or None if there is none to be found."""
-    promised, rounding, size = -here.gradient @ step, 1e-14 * abs(here.value), 1.0
+    promised, rounding, size = -float(here.gradient @ step), 1e-14 * abs(here.value), 1.0
     for cuts in range(24):
         there = passes.attempt(here.point + size * step, 1)
         gain = here.value - there.value
         if gain >= 0.1 * size * promised - rounding:
             break
-        vertex = 0.5 * size * promised / (size * promised - gain)
+        vertex = 0.5 * size * promised / (size * promised - gain)  # of the parabola through both ends
         # Where the curvature is near zero, the step can be too long by many powers of ten.
         size *= (min(vertex, 0.5) if vertex > 0.1 else 0.1) if cuts < 2 else 0.1 if cuts < 6 else 0.01
     else:

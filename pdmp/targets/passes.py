@@ -24,8 +24,8 @@ def data_model(oracle: Oracle) -> DataModel:
     """The oracle's model, which must have rows."""
     if not isinstance(oracle.model, DataModel):
         raise CompositionError(
-            "Subsampling needs a potential that is a sum over rows. Write the model as "
-            "pdmp.DataTarget(row_potential, data=..., prior=...), or use a full-data sampler such as ZigZag()."
+            "Subsampling needs a potential that is a sum over rows. Write the model as pdmp.DataTarget("
+            "row_potential, data=..., prior=...), or use a full-data sampler such as ZigZag()."
         )
     return oracle.model
 

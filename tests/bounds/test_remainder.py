@@ -1,0 +1,56 @@
+import attrs
+import numpy as np
+import pytest
+
+import pdmp
+from pdmp import gallery
+from pdmp.engine.run import Run
+from pdmp.state import State
+from pdmp.targets.mode import find_mode
+from pdmp.targets.oracle import Oracle
+from tests.tall_problems import two_groups
+
+
+def whitened_run(target, x0, position):
+    oracle = Oracle(target.bind(x0), "compiled")
+    state = State(position, np.ones(len(x0)))
+    simulator = pdmp.SubsampledZigZag().build()
+    return Run(simulator, oracle, find_mode(oracle).laplace(), state, np.random.default_rng(0))
+
+
+def test_it_holds_with_room_to_spare_and_a_low_level_is_raised():
+    problem = gallery.weibull(22_000)
+    run = whitened_run(problem.target, problem.x0, np.zeros(4))
+    levels = run.process.memory.levels
+    fitted = levels.copy()
+    run.advance(pdmp.Stop(events=50_000))
+    assert run.stats.bound_violations == 0
+    np.testing.assert_array_equal(levels, fitted)
+    levels[:] = 0.0
+    run.advance(pdmp.Stop(events=100_000))
+    assert np.all(levels > 0.05 * fitted)
+
+
+def test_far_out_the_full_data_bring_the_particle_in():
+    target, mean, _ = two_groups(5000, 32, 4)
+    run = whitened_run(target, mean, np.array([60.0, -40.0]))
+    run.advance(pdmp.Stop(events=1))
+    assert run.stats.row_gradients >= 5032
+    run.advance(pdmp.Stop(events=200))
+    assert np.abs(run.state.position).max() < 5
+    assert run.stats.bound_violations == 0
+
+
+def test_a_start_that_would_take_minutes_warns():
+    target, mean, _ = two_groups(5000, 32, 4)
+    with pytest.warns(pdmp.FallbackWarning, match="standard deviations from the mode"):
+        whitened_run(target, mean, np.array([1e5, 0.0]))
+
+
+def test_bad_compositions():
+    with pytest.raises(pdmp.CompositionError, match="needs a SubsampledRate"):
+        pdmp.ZigZag(bound=pdmp.RemainderBound()).build()
+    with pytest.raises(pdmp.CompositionError, match="straight"):
+        attrs.evolve(pdmp.SubsampledZigZag().build(), dynamics=pdmp.SpeedUpDynamics())
+    with pytest.raises(pdmp.CompositionError, match="wraps a BoundStrategy"):
+        pdmp.RemainderBound(2.0)
