@@ -10,7 +10,15 @@ import numpy as np
 
 from pdmp.arrays import Floats
 from pdmp.checks import require_count, resolve_seed
-from pdmp.errors import BoundViolationError, BoundWarning, FallbackWarning, InputError, TargetError, warn
+from pdmp.errors import (
+    BoundViolationError,
+    BoundWarning,
+    CompositionError,
+    FallbackWarning,
+    InputError,
+    TargetError,
+    warn,
+)
 from pdmp.inference.threads import single_threaded
 from pdmp.samplers.base import Sampler, as_sampler
 from pdmp.simulator import PDMPSimulator
@@ -26,6 +34,9 @@ _BUDGET = {"compiled": 6_000_000, "python": 100_000}  # gradients for each targe
 _ROWS_PER_GRADIENT = 40
 _STALLED = 2_000_000  # gradients or events in one run
 _SHOWN = 6
+_STOCK = (
+    "The stock targets have 3 coordinates, named 'x'. For others, pass targets=known_targets(d) or your own."
+)
 
 
 @attrs.frozen(repr=False)
@@ -112,19 +123,24 @@ def assert_invariant(
     made, skipped, notices, stats, used = {}, {}, set[str](), Stats(), "compiled"
     chosen = choose_targets(configuration, targets)
     for known, rng in zip(chosen, np.random.default_rng(seed).spawn(len(chosen))):
+        trial = None
         with single_threaded():
-            trial = Trial(configuration, known, rng, engine, quiet=True)
             try:
+                trial = Trial(configuration, known, rng, engine, quiet=True)
                 more, made[known.name], work = _measure(trial, runs, duration)
             except BoundViolationError as error:
                 if targets is not None:
                     raise AssertionError(f"On '{known.name}' (seed {seed}): {error}") from error
                 skipped[known.name] = error
                 continue
+            except (CompositionError, InputError) as error:
+                if targets is None:
+                    error.add_note(_STOCK)
+                raise
             except TargetError as error:
-                raise AssertionError(
-                    f"On '{known.name}' (seed {seed}) a run could not go on. {error}"
-                ) from error
+                if trial is None:  # the target itself is at fault
+                    raise
+                raise AssertionError(f"On '{known.name}' (seed {seed}) a run broke off. {error}") from error
         found, stats = found + more, stats + work
         used = "python" if trial.oracle.engine == "python" else used
         for notice in set(trial.oracle.notices) - notices:

@@ -123,6 +123,7 @@ def normal(draw):
     ("sampler", "options", "message"),
     [
         (pdmp.ZigZag, {}, r"Did you mean ZigZag\(\)"),
+        (pdmp.StickyZigZag([1.0, 2.0]), {}, r"pass targets=known_targets\(d\)"),
         (pdmp.ZigZag(), {"runs": 10}, "runs must be"),
         (pdmp.ZigZag(), {"duration": 0}, "duration must be"),
         (pdmp.ZigZag(), {"false_alarm": 1}, "false_alarm must be"),
