@@ -1,6 +1,5 @@
 """What a call of `sample` asked for, and the job that it makes."""
 
-import time
 from typing import Any
 
 import attrs
@@ -32,10 +31,7 @@ class Request:
 
     def oracle(self) -> Oracle:
         """Bind the target, which checks it."""
-        start = time.perf_counter()
-        oracle = Oracle(self.target.bind(self.x0), self.engine, quiet=True)
-        oracle.setup = attrs.evolve(oracle.setup, seconds=time.perf_counter() - start)
-        return oracle
+        return Oracle.bind(self.target, self.x0, self.engine, quiet=True)
 
     def job(self, oracle: Oracle) -> Job:
         """Do the set-up that all chains share."""

@@ -26,7 +26,8 @@ from tests.inference.long_runs import (
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and fork")
 slow = pytest.mark.slow
 
-# Each life is a fork, which saves importing torch again. It is killed at a random moment after a save.
+# Each life is a fork, which saves importing torch again. It is killed at a random moment after a save, and
+# the later half live until sampling has begun.
 LIVES = """
 import random, signal
 path, case, lives = Path(sys.argv[1]), CASES[sys.argv[2]], int(sys.argv[3])
@@ -39,11 +40,12 @@ for life in range(lives):
     if (child := os.fork()) == 0:
         run(checkpoint=path, **case)
         os._exit(0)
-    while (ended := os.waitpid(child, os.WNOHANG)[0]) == 0 and stamp() == before:
-        time.sleep(0.001)
+    early = lambda: stamp() == before or (life >= lives // 2 and "sampling" not in stages(path))
+    while (ended := os.waitpid(child, os.WNOHANG)[0]) == 0 and early():
+        time.sleep(0.002)
     if ended:
         break
-    time.sleep(random.uniform(0, 0.01 * 1.7**life))
+    time.sleep(random.uniform(0, 0.02 * 2 ** (life % 4)))
     os.kill(child, signal.SIGKILL)
     os.waitpid(child, 0)
     print(*stages(path), len(os.listdir(path.parent)), flush=True)
@@ -60,7 +62,7 @@ def test_a_run_killed_at_random_moments_gives_the_draws_of_an_unbroken_one(case,
     deaths = [line.split() for line in process.communicate()[0].splitlines()]
     assert process.returncode == 0
     assert len(deaths) >= 3
-    assert any(stage != "sampling" for death in deaths for stage in death[:-1])
+    assert {stage == "sampling" for death in deaths for stage in death[:-1]} == {True, False}
     assert max(int(death[-1]) for death in deaths) <= 2  # the file, and one draft at most
     assert_same(run(checkpoint=path, **CASES[case]), expected)
 

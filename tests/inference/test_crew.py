@@ -1,9 +1,13 @@
+import gc
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 
+import pdmp
 from pdmp.inference.crew import Crew
 from pdmp.inference.threads import single_threaded
 from tests.inference.long_runs import assert_same, run
@@ -58,3 +62,23 @@ def test_overlapping_runs_each_hold_torch_to_one_thread_and_put_it_back():
 def test_the_progress_bar_ends_full_and_changes_no_draw(capsys):
     assert_same(run(progress=True), run(progress=False))
     assert "100%" in capsys.readouterr().err
+
+
+def test_a_finished_run_holds_no_data_even_before_a_collection(tmp_path):
+    def fit():
+        y = np.random.default_rng(0).normal(size=100)
+        target = pdmp.DataTarget(lambda x, y: ((y[:, None] - x) ** 2).sum(1), (y,))
+        return run(target, checkpoint=tmp_path / "run"), weakref.ref(y)
+
+    fit()  # the compilers leave cycles of their own
+    (tmp_path / "run").unlink()
+    gc.disable()
+    try:
+        result, data = fit()
+        for thread in threading.enumerate():
+            if thread.name.startswith("pdmp"):
+                thread.join()
+        assert result.complete
+        assert data() is None
+    finally:
+        gc.enable()
