@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: venv demo test test-slow lint
+.PHONY: venv demo test test-slow lint paper bench
 
 venv: .venv/.installed
 
@@ -23,3 +23,9 @@ lint: venv
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+paper: venv
+	$(BIN)/python -m benchmarks.paper $(ARGS)
+
+bench: venv
+	$(BIN)/python -m benchmarks.speed $(ARGS)

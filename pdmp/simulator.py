@@ -122,7 +122,7 @@ class PDMPSimulator:
         if stop.events and stop == Stop(events=stop.events):
             require_memory(32 * stop.events, f"A skeleton of {stop.events:,} events", SKELETON_CURE)
         begun = time.perf_counter()
-        oracle = Oracle(as_target(target).bind(x0), engine)
+        oracle = Oracle.bind(as_target(target), x0, engine)
         rng, identity = np.random.default_rng(seed), Preconditioner.identity(oracle.model.dimension)
         start = self.start(oracle.model.start, rng, v0)
         run = Run(self, oracle, identity, start, rng, keep_events=True)
@@ -137,7 +137,7 @@ class PDMPSimulator:
             "settings": {"sampler": describe(self), "stop": describe(stop)},
         }
         try:
-            _advance(run, capped(stop, oracle.engine))
+            _advance(run, capped(stop, oracle.engine, self.bound.effort()))
         except KeyboardInterrupt:
             warn(
                 f"Interrupted after {run.stats.events:,} events. The path is incomplete.", ConvergenceWarning
@@ -160,8 +160,8 @@ def violation_notice(stats: Stats) -> str | None:
         return None
     return (
         f"The rate exceeded its bound {stats.bound_violations:,} times in {stats.events:,} events. Each such "
-        "window was redone, but failures that went unseen make the draws too wide. Use a shorter t_max or a "
-        "safer bound, or write the model so that its curvature varies less."
+        "window was redone, but failures that went unseen make the draws too wide. Use a safer bound (a "
+        "shorter t_max, if it has one), or write the model so that its curvature varies less."
     )
 
 

@@ -93,7 +93,8 @@ class Skeleton:
 
     def __repr__(self) -> str:
         flag = "" if self.complete else ", incomplete"
-        return f"Skeleton({self.stats.events:,} events in {self.dimension} dimensions to time {self.times[-1]:.6g}{flag})"
+        events, end = self.stats.events, self.times[-1]
+        return f"<Skeleton: {events:,} events in {self.dimension} dimensions, to time {end:.6g}{flag}>"
 
     @property
     def dimension(self) -> int:
@@ -182,13 +183,13 @@ class Skeleton:
             "stats": attrs.asdict(self.stats),
             "warmup_stats": attrs.asdict(self.warmup_stats),
             "tuning": self.tuning and {"labels": list(self.tuning.labels), "columns": self.tuning.columns},
-            "preconditioner": self._preconditioner and attrs.asdict(self._preconditioner),
+            "preconditioner": self._preconditioner and self._preconditioner.to_record(),
             "labels": list(self._labels),
         }
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Skeleton":
-        parts = {
+        parts: dict[str, Any] = {
             "dynamics": restore_dynamics(record["dynamics"]),
             "origin": State(**record["origin"]),
             "stats": Stats(**record["stats"]),
@@ -229,19 +230,17 @@ class Skeleton:
         start, end = self._span(start, None)
         limits = np.linspace(start, end, batches + 1)
         edges = np.union1d(self.times[self.times > start], limits)
-        sums, second, centre = np.zeros((batches, self.dimension)), 0.0, None
+        d = self.dimension
+        sums, second = np.zeros((batches, d)), np.zeros((d, d) if outer else d)
+        # Moments about a point of the path, so that a mean far from zero costs no precision.
+        centre = self.at(end)[0]
         for times, weights, positions in self._reader(2 * len(edges)).nodes(edges):
-            positions = self._to_target(positions)
-            # Moments about a point of the path, so that a mean far from zero costs no precision.
-            centre = positions[-1].copy() if centre is None else centre
-            positions -= centre
+            positions = self._to_target(positions) - centre
             weighted = positions * (weights / (end - start))[:, None]
             batch = np.clip(np.searchsorted(limits, times) - 1, 0, batches - 1)
             firsts = np.flatnonzero(np.diff(batch, prepend=-1))
             sums[batch[firsts]] += np.add.reduceat(weighted, firsts)
-            second = second + (
-                weighted.T @ positions if outer else np.einsum("nd,nd->d", weighted, positions)
-            )
+            second += weighted.T @ positions if outer else np.einsum("nd,nd->d", weighted, positions)
         mean = sums.sum(axis=0)
         return centre + batches * sums, second - (np.outer(mean, mean) if outer else mean**2)
 

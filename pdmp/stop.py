@@ -50,12 +50,12 @@ class Stop:
             )
 
 
-def capped(stop: Stop, engine: str) -> Stop:
+def capped(stop: Stop, engine: str, effort: float = 1.0) -> Stop:
     """Add the cap on work to a rule that has only an ESS, which a poor sampler might never reach."""
     if stop.ess is None or stop != Stop(ess=stop.ess):
         return stop
     per_thousand = 10_000_000 if engine == "compiled" else 300_000
-    return attrs.evolve(stop, gradients=math.ceil(per_thousand * max(1.0, stop.ess / 1000)))
+    return attrs.evolve(stop, gradients=math.ceil(effort * per_thousand * max(1.0, stop.ess / 1000)))
 
 
 def require_stop(stop: Any) -> Stop:

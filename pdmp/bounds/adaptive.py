@@ -86,13 +86,15 @@ class AdaptiveBound(BoundStrategy):
 
     def observe(self, memory: _Memory, proposal: Probe, accepted: bool) -> None:
         memory.proposals += 1
-        keep = 1.0 - 1.0 / min(_MEMORY, 30.0 + 0.5 * memory.proposals)
+        keep = 1.0 - 1.0 / min(_MEMORY, 30.0 + memory.proposals)
+        # The worst of a few proposals says less than the worst of many.
+        safety = _SAFETY * (1.0 + 1000.0 / (1000.0 + memory.proposals))
         share = proposal.time / memory.horizon
         bulge = 4.0 * share * (1.0 - share) * memory.bulge
         for k in range(len(memory.slack)):
             rate = proposal.rates[k]
             excess = rate - memory.left[k] - share * (memory.right[k] - memory.left[k]) - bulge
-            needed = min(_SAFETY * excess / memory.unit[k], _MOST_SLACK) if rate > 0.0 else 0.0
+            needed = min(safety * excess / memory.unit[k], _MOST_SLACK) if rate > 0.0 else 0.0
             memory.slack[k] = max(needed, keep * memory.slack[k], _LEAST_SLACK)
         # Where the rates hardly change, or the window was cut short, a shorter usual one would not help.
         is_usual = 0.25 * memory.window < memory.horizon <= memory.window

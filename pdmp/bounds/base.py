@@ -58,6 +58,10 @@ class BoundStrategy(Component):
         """Tune `memory` by pilot runs, and return what they measured. Runs in Python, once, before a run."""
         return None
 
+    def effort(self) -> float:
+        """The gradients that an event takes, as a multiple of the usual. It scales the caps on work."""
+        return 1.0
+
     def coordinates(self) -> Coordinates:
         return "fixed" if self.asserted else "affine"
 

@@ -10,6 +10,10 @@ from pdmp.errors import BoundViolationError, CompositionError, EscapeError, PDMP
 from pdmp.targets.model import Model
 
 _BOTTOMLESS = -1e30
+_RAN_DOWN = (
+    " It had run a long way downhill, so the target may instead be improper, or be a log density that was "
+    "passed as the potential."
+)
 
 
 class WallError(TargetError):
@@ -39,13 +43,14 @@ def failure(status: int, process: Process, model: Model) -> PDMPError:
         np.empty(model.dimension + 1),
         max(np.abs(here).max(), 1e-270) / max(np.abs(heading).max(), 1e-300),
     )
+    hint = _RAN_DOWN if ray.travelled * np.abs(heading).max() > 100 and ray.rate(0.0) == 0 else ""
     for step in (0.0, 1e-14, 1e-12, 1e-9):
         model.evaluate(there := here + step * size * heading, out)
         if out[-1] < _BOTTOMLESS:
             return escape(model, here, heading)
         if not np.isfinite(out).all():
             return WallError(
-                f"The particle met a wall where the target is not finite. {model.explain(there)}"
+                f"The particle met a wall where the target is not finite. {model.explain(there)}{hint}"
             )
     return WallError(
         f"The rate cannot be bounded at {model.describe(here)}. Either the potential jumps there, which a "

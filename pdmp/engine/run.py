@@ -96,6 +96,7 @@ class Run:
         self.progress = Progress(self.process, state.copy(), state.position.copy())
         self.oracle, self._make_room, self._pace = oracle, make_room, 2
         self._looks = not simulator.rate.is_random()  # a look would cost whole passes over tall data
+        self.cancelled: Pause = never  # cuts short the work that `advance` cannot pause
         self._exact: ExactGradient | None = None
         self.driver = self.process if driver is None else driver(self.process)
         self._advance: Callable[[], int] = self.driver.advance
@@ -110,7 +111,7 @@ class Run:
     def stats(self) -> Stats:
         process, ray = self.process, self.process.ray
         counts = process.events, process.proposals, ray.gradient_evaluations, ray.row_gradients
-        return Stats(*map(int, counts), process.bound_violations, self.progress.seconds)
+        return Stats(*counts, process.bound_violations, self.progress.seconds)
 
     def gradients_at(self, points: Floats) -> Floats:
         """Rows of [gradient..., potential] at points in the target's coordinates. They are counted."""
@@ -118,6 +119,8 @@ class Run:
         out, ray = np.empty((len(points), points.shape[1] + 1)), self.process.ray
         with self._reporting():
             for point, row in zip(points, out):
+                if self.cancelled():
+                    raise KeyboardInterrupt
                 ray.gradient_evaluations += 1
                 ray.row_gradients += self._exact.evaluate(point, row)
         return out
@@ -149,7 +152,7 @@ class Run:
         )
 
     def advance(self, stop: Stop, pause: Pause = never) -> bool:
-        """Run until `stop`, counted from the run's start, and return True; or until `pause()`, and return False."""
+        """Run until `stop`, counted from the run's start, or until `pause()`. Return whether it got there."""
         limits = self.process.limits
         limits.events, limits.gradients = (
             min(stop.events or NEVER, NEVER),
@@ -168,14 +171,14 @@ class Run:
                 return self.has_reached(stop)
         return True
 
-    def calibrate(self, pause: Pause = never) -> Table | None:
+    def calibrate(self) -> Table | None:
         """Let the bound tune itself by pilot runs, which move the particle."""
 
         def pilot(events: int, gradients: int) -> tuple[Stats, float]:
             self.place(self.state)
             before, start = self.stats, self.process.time
             stop = Stop(events=before.events + events, gradients=before.gradient_evaluations + gradients)
-            if not self.advance(stop, pause):
+            if not self.advance(stop, self.cancelled):
                 raise KeyboardInterrupt
             return self.stats - before, self.process.time - start
 
@@ -190,14 +193,17 @@ class Run:
         if process.grid.is_full():
             self._make_room(process.grid)
         process.limits.steps = min(first + self._pace, self.progress.next_look)
-        start = time.perf_counter()
+        start, gradients = time.perf_counter(), process.ray.gradient_evaluations
         with self._reporting():
             status = self._advance()
         if status != GOING:
             raise failure(status, process, self.oracle.model)
         pace = (process.steps - first) * seconds / max(time.perf_counter() - start, 1e-9)
-        if process.steps > first:
+        # A few steps without a gradient say nothing of the pace; many show a bound that needs none.
+        if process.ray.gradient_evaluations > gradients or process.steps > first + 16:
             self._pace = int(min(max(pace, 1), 32 * self._pace))
+        else:
+            self._pace = min(self._pace + 1, 32)
 
     @contextlib.contextmanager
     def _reporting(self) -> Iterator[None]:
@@ -212,7 +218,7 @@ class Run:
             raise SamplingError(f"The model or a component raised {error!r} near {where}.") from error
 
     def _look_for_escape(self) -> None:
-        """Follow the particle's recent drift, and its leading coordinate, to see if anything would stop it."""
+        """Follow the particle's recent drift, and its leading coordinate, to see if anything stops it."""
         progress, preconditioner = self.progress, self.process.ray.preconditioner
         here = self.position()
         drift = preconditioner.direction(self.state.position - progress.anchor)

@@ -1,7 +1,6 @@
 """Where a chain starts, and how it gets from a poor start to the bulk."""
 
 import contextlib
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +13,7 @@ from pdmp.targets.preconditioner import Preconditioner
 # Gives [gradient..., potential] at a point in the target's coordinates.
 Evaluate = Callable[[Floats], Floats]
 _PATIENCE = 10  # iterations over which the optimiser must keep gaining
+_RESTARTS = 6
 
 
 def far(dimension: int) -> float:
@@ -38,36 +38,56 @@ def disperse(evaluate: Evaluate, start: Floats, rng: Generator) -> Floats:
     return start
 
 
+def retreat(evaluate: Evaluate, position: Floats) -> Floats:
+    """A point nearer to zero, where a model's arithmetic is less likely to overflow or cancel."""
+    return position / 2 if np.isfinite(_try(evaluate, position / 2)).all() else position
+
+
 def descend(evaluate: Evaluate, start: Floats, coordinates: Preconditioner) -> Floats:
     """Go downhill by L-BFGS while that gains much, and return `start` if it never does.
 
     It stops well short of a mode, which in a hierarchical model may lie deep in a funnel, far from the mass.
     """
-    from scipy.optimize import minimize  # slow to import, and most runs never need it
+    x, here, threshold = start, evaluate(start), far(len(start))
+    with np.errstate(all="ignore"):
+        for _ in range(_RESTARTS):
+            slopes = np.abs(coordinates.whiten_gradient(here[:-1]))
+            if not slopes @ slopes > threshold:
+                break
+            # No axis may promise more than the whole potential, or the steepest would hide the others.
+            units = np.minimum(1.0, (abs(here[-1]) + threshold) / slopes)
+            end, there = _lbfgs(evaluate, x, here, coordinates, units)
+            if not here[-1] - there[-1] > threshold:
+                break
+            x, here = end, there
+    return x
 
-    threshold, history = far(len(start)), [evaluate(start)[-1]]
-    best, least = start, history[0]
+
+def _lbfgs(
+    evaluate: Evaluate, start: Floats, first: Floats, coordinates: Preconditioner, units: Floats
+) -> tuple[Floats, Floats]:
+    """The lowest point that one run of the optimiser sees, and the gradient and potential there."""
+    from scipy.optimize import minimize  # slow to import, and a good start never needs it
+
+    best, lowest, history = start, first, [first[-1]]
 
     def objective(z: Floats) -> tuple[float, Floats]:
-        nonlocal best, least
-        out = _try(evaluate, x := start + coordinates.direction(z))
+        nonlocal best, lowest
+        out = _try(evaluate, x := start + coordinates.direction(units * z))
         if not np.all(np.abs(out) < 1e150):
-            return history[0] + abs(history[0]) + 1.0, np.zeros(len(z))  # the line search backs away
-        if out[-1] < least:
-            best, least = x, out[-1]
-        return out[-1], coordinates.whiten_gradient(out[:-1])
+            return first[-1] + abs(first[-1]) + 1.0, np.zeros(len(z))  # the line search backs away
+        if out[-1] < lowest[-1]:
+            best, lowest = x, out
+        return out[-1], units * coordinates.whiten_gradient(out[:-1])
 
     def watch(_: Floats) -> None:
-        history.append(least)
-        if len(history) > _PATIENCE and history[-1 - _PATIENCE] - least < threshold:
+        history.append(lowest[-1])
+        if len(history) > _PATIENCE and history[-1 - _PATIENCE] - history[-1] < far(len(start)):
             raise StopIteration
 
-    with np.errstate(all="ignore"):
-        options = {"maxfun": 500, "ftol": 0.0, "gtol": 1e-8}
-        minimize(
-            objective, np.zeros(len(start)), jac=True, method="L-BFGS-B", callback=watch, options=options
-        )
-    return best if history[0] - least > threshold and math.isfinite(least) else start
+    options = {"maxfun": 300, "ftol": 0.0, "gtol": 1e-8}
+    minimize(objective, np.zeros(len(start)), jac=True, method="L-BFGS-B", callback=watch, options=options)
+    return best, lowest
 
 
 def _try(evaluate: Evaluate, point: Floats) -> Floats:

@@ -12,13 +12,14 @@ from pdmp.engine.failures import WallError
 from pdmp.engine.recording import Grid
 from pdmp.engine.run import Pause, Run, never
 from pdmp.engine.snapshot import capture, restore
-from pdmp.inference.approach import descend, disperse
+from pdmp.inference.approach import descend, disperse, retreat
 from pdmp.inference.retention import Retention, evenly
 from pdmp.inference.warmup import Schedule
 from pdmp.samplers.base import Sampler, Setup
 from pdmp.state import State
 from pdmp.stats import Stats
 from pdmp.stop import Stop
+from pdmp.targets.model import counting_checks
 from pdmp.targets.oracle import Oracle
 from pdmp.targets.preconditioner import Preconditioner
 
@@ -49,6 +50,7 @@ class Chain:
         self.tuned: dict[str, Any] = {}
         self.earlier_stats = Stats()  # of the stages that have ended
         self._run: Run | None = None
+        self._cancelled: Pause = never
         self._dimension = job.oracle.model.dimension
         self._allowed = job.setup.sampler.coordinates()
 
@@ -86,10 +88,11 @@ class Chain:
     ) -> bool:
         """Go on until sampling reaches `stop` or has made `sweeps`, and return True; or until `pause()`.
 
-        Work that cannot be paused is undone if `cancelled()`.
+        If `cancelled()`, work that cannot be paused raises KeyboardInterrupt, which spoils the chain.
         """
+        self._cancelled = cancelled
         while self.stage != SAMPLING:
-            if not self._warm_up(pause, cancelled) or pause():
+            if not self._warm_up(pause) or pause():
                 return False
         if sweeps is not None:
             events = math.ceil(sweeps * self.sampler.sweep(self._dimension))
@@ -105,7 +108,7 @@ class Chain:
             "schedule": attrs.asdict(self.schedule),
             "tuned": dict(self.tuned),
             "earlier_stats": attrs.asdict(self.earlier_stats),
-            "preconditioner": attrs.asdict(self.run.process.ray.preconditioner),
+            "preconditioner": self.run.process.ray.preconditioner.to_record(),
             "progress": capture(self.run.progress),
         }
 
@@ -119,19 +122,12 @@ class Chain:
             self._run, self.stage = run, stage
         self.rng.bit_generator.state = record["rng"]
 
-    def _warm_up(self, pause: Pause, cancelled: Pause) -> bool:
+    def _warm_up(self, pause: Pause) -> bool:
         """Finish the current stage and begin the next, or return False at a pause."""
         if self.stage == NEW:
             self._start()
         elif self.stage == CALIBRATING:
-            before = self.to_record()
-            try:
-                self.run.calibrate(cancelled)
-            except KeyboardInterrupt:
-                self.restore(before)
-                if cancelled():
-                    return False
-                raise
+            self.run.calibrate()
             self._begin(SETTLING if self.schedule.done else EXPLORING)
         elif self.stage == EXPLORING:
             if not self._explore(pause):
@@ -150,7 +146,7 @@ class Chain:
         self.schedule.done = fixed and setup.bulk is not None
         run = self._fresh_run(stage, coordinates, start)
         if setup.bulk is None:
-            x = disperse(run.gradient_at, start, self.rng)
+            x = self._descend(run, disperse(run.gradient_at, start, self.rng), coordinates)
         else:
             x = setup.bulk.to_target(self.rng.uniform(-2.0, 2.0, self._dimension))
         run.place(State(coordinates.from_target(x), run.state.velocity))
@@ -165,21 +161,27 @@ class Chain:
             except WallError:
                 # On the way in from the tails, a wall may be mere overflow. A real one is met again later.
                 self.schedule.walls += 1
-                if self.schedule.calm >= 2 or self.schedule.walls > _MOST_WALLS:
+                if self.schedule.walls > _MOST_WALLS:
                     raise
-                self.run.place(State(self.run.state.position, -self.run.state.velocity))
+                run, coordinates = self.run, self.run.process.ray.preconditioner
+                x = run.position() if self.schedule.walls < 4 else retreat(run.gradient_at, run.position())
+                x = self._descend(run, x, coordinates)
+                run.place(State(coordinates.from_target(x), -run.state.velocity))
 
     def _review(self) -> None:
         start, run, model = time.perf_counter(), self.run, self.job.oracle.model
         learned, findings = self.schedule.review(run, self._allowed)
         x = run.position()
-        if self.schedule.far and model.has_value:
-            x = descend(run.gradient_at, x, learned)
+        if self.schedule.far:
+            x = self._descend(run, x, learned)
         if self.schedule.done:
             self.tuned = self.job.setup.sampler.tune(findings)
-            if self.index == 0:
+            if self.index == 0 and findings.divergence < 2 * self._dimension:
                 # At a poor start, the pull of the data can hide a term that autograd does not see.
-                model.check_gradient(x)
+                # Where the target is far from Gaussian, rounding could pass for one.
+                with counting_checks() as checks:
+                    model.check_gradient(x)
+                self.earlier_stats = sum(checks, self.earlier_stats)
         run.progress.seconds += time.perf_counter() - start
         if self._allowed == "fixed":
             run.place(State(learned.from_target(x), run.state.velocity))
@@ -187,6 +189,9 @@ class Chain:
         else:
             stage = CALIBRATING if self.schedule.done else EXPLORING
             self._enter(stage, self._fresh_run(stage, learned, x))
+
+    def _descend(self, run: Run, x: Floats, coordinates: Preconditioner) -> Floats:
+        return descend(run.gradient_at, x, coordinates) if self.job.oracle.model.has_value else x
 
     def _begin(self, stage: str) -> None:
         """Begin a stage in the same coordinates, keeping the velocity and what the bound has learned."""
@@ -220,8 +225,10 @@ class Chain:
         elif stage == SAMPLING:
             grid = job.retention.grid(time_per_event)
             options = {"grid": grid, "make_room": job.retention.make_room, "keep_events": job.keep_skeleton}
-        return Run(self._sampler_at(stage).build(), job.oracle, coordinates, state, self.rng, **options)
+        run = Run(self._sampler_at(stage).build(), job.oracle, coordinates, state, self.rng, **options)
+        run.cancelled = lambda: self._cancelled()
+        return run
 
-    @staticmethod
-    def _budget(events: float) -> Stop:
-        return Stop(events=math.ceil(events), gradients=math.ceil(2000 + _GRADIENTS_PER_EVENT * events))
+    def _budget(self, events: float) -> Stop:
+        gradients = 2000 + _GRADIENTS_PER_EVENT * events * self.run.process.bound.effort()
+        return Stop(events=math.ceil(events), gradients=math.ceil(gradients))

@@ -19,7 +19,7 @@ _GAIN = 0.85  # a richer form must cut the held-out divergence to this share
 
 
 def fit(x: Floats, g: Floats, current: Preconditioner, allowed: Coordinates) -> Preconditioner:
-    """The best coordinates given draws `x` and gradients `g`: diagonal, low-rank or dense, by the evidence."""
+    """The best coordinates for draws `x` and gradients `g`: diagonal, low-rank or dense, by evidence."""
     d, half = x.shape[1], len(x) // 2
     if allowed == "scaled":
         return Preconditioner(np.zeros(d), _diagonal(x, g, current).scale)
@@ -28,6 +28,8 @@ def fit(x: Floats, g: Floats, current: Preconditioner, allowed: Coordinates) -> 
         *([_low_rank] if d > 2 * _RANK else []),
         *([_dense] if 1 < d <= DENSE_DIMENSIONS else []),
     ]
+    if not np.ptp(x, axis=0).all():  # nothing is known of how an idle coordinate relates to the others
+        return _diagonal(x, g, current)
     best, least = _diagonal, np.inf
     for form in forms:
         # Held out, since on the draws that it was fitted to the richest form always wins.
@@ -37,12 +39,29 @@ def fit(x: Floats, g: Floats, current: Preconditioner, allowed: Coordinates) -> 
             best, least = form, score
         if least < 0.2:
             break
-    return best(x, g, current)
+    return _aligned(best(x, g, current), x, g) if best is _dense else best(x, g, current)
 
 
 def divergence(coordinates: Preconditioner, x: Floats, g: Floats) -> float:
     """The Fisher divergence from a standard normal, apart from the error in the mean."""
     return float((coordinates.whiten_gradient(g) - coordinates.from_target(x)).var(axis=0).sum())
+
+
+def _aligned(coordinates: Preconditioner, x: Floats, g: Floats) -> Preconditioner:
+    """Turn an axis to the direction in which the target is least Gaussian, if one stands out.
+
+    Whitening leaves the rotation free. The Zig-Zag does best when a hard direction has an axis to itself,
+    since flips that the easy directions ask for then do not turn it back.
+    """
+    values, vectors = np.linalg.eigh(np.cov((coordinates.whiten_gradient(g) - coordinates.from_target(x)).T))
+    if not values[-1] > max(0.1, 3 * values[-2]):
+        return coordinates
+    # The reflection that swaps that direction with its nearest axis disturbs the other axes least.
+    normal = vectors[:, -1].copy()
+    axis = np.argmax(np.abs(normal))
+    normal[axis] += np.sign(normal[axis])
+    reflection = np.eye(len(normal)) - 2 * np.outer(normal, normal) / (normal @ normal)
+    return attrs.evolve(coordinates, dense=coordinates.dense @ reflection)
 
 
 def _scales(x: Floats, g: Floats) -> Floats:

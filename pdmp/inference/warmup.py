@@ -19,7 +19,7 @@ _FIRST, _ENOUGH_IF_GAUSSIAN, _ENOUGH, _LONGEST, _TOTAL = 10.0, 30.0, 200.0, 1300
 
 @attrs.define
 class Schedule:
-    """The lengths of the windows. They stay short while the chain is on its way, and double once it is calm."""
+    """The lengths of the windows. They stay short while the chain travels, and double once it is calm."""
 
     sweeps: float = _FIRST
     total: float = 0.0
@@ -50,13 +50,14 @@ class Schedule:
             # The potential of a d-dimensional Gaussian has sd sqrt(d / 2), and its gradient has mean zero.
             falling = not potential > self.potential - 2.0 - math.sqrt(d / 2)
             pulled = len(x) < 8 or not np.median(np.abs(g.mean(axis=0)) / (g.std(axis=0) + 1e-300)) < 1.0
+            drifting = allowed == "affine" and np.abs(learned.from_target(current.shift)).max() > 1.5
             # The estimate is exact for a Gaussian, and needs more draws the further the target is from one.
             distance = min(1.0, findings.divergence) if allowed != "fixed" and len(x) >= 8 else 1.0
         self.far = bool(self.potential - potential > far(d))
         self.calm = self.calm + 1 if settled and not (falling or pulled) else 0
         self.total, self.potential = self.total + self.sweeps, potential
         enough = _ENOUGH_IF_GAUSSIAN + distance * (_ENOUGH - _ENOUGH_IF_GAUSSIAN)
-        self.done = (self.calm >= 2 and self.sweeps >= enough) or self.total >= _TOTAL
+        self.done = (self.calm >= 2 and self.sweeps >= enough and not drifting) or self.total >= _TOTAL
         self.sweeps = min(self.sweeps * (2.0 if self.calm else 1.1), _LONGEST)
         return learned, findings
 

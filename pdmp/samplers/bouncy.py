@@ -14,10 +14,7 @@ from pdmp.events.refresh import Refresh
 from pdmp.rates.bounce import BounceRate
 from pdmp.rates.refresh import RefreshRate
 from pdmp.samplers.base import Sampler
-from pdmp.samplers.zigzag import ZigZag
 from pdmp.simulator import PDMPSimulator
-
-_ZIGZAG_DIMENSIONS = 100
 
 
 class Explored(Sampler):
@@ -26,8 +23,8 @@ class Explored(Sampler):
     __slots__ = ()
 
     def explorer(self, dimension: int) -> Sampler:
-        # The Zig-Zag copes best with bad scales, but its sweep takes d events and the event chain's sqrt(d).
-        return ZigZag() if dimension <= _ZIGZAG_DIMENSIONS else ForwardEventChain()
+        # Its sweep takes about sqrt(d) events, and it heads downhill at every bounce.
+        return ForwardEventChain()
 
 
 @attrs.frozen

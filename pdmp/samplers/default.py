@@ -3,28 +3,50 @@
 from typing import Any
 
 import attrs
+import numpy as np
 
-from pdmp.samplers.base import Findings, Sampler
+from pdmp.samplers.base import Findings, Sampler, Setup
 from pdmp.samplers.bouncy import Boomerang, Explored, ForwardEventChain
-from pdmp.samplers.zigzag import ZigZag
+from pdmp.samplers.subsampled import subsampling_setup
+from pdmp.samplers.zigzag import SpeedUpZigZag
 from pdmp.simulator import PDMPSimulator
+from pdmp.targets.oracle import Oracle
 
 _CHOICES: dict[str, Sampler] = {
-    sampler.name(): sampler for sampler in (ZigZag(), Boomerang(), ForwardEventChain())
+    sampler.name(): sampler for sampler in (Boomerang(), ForwardEventChain(), SpeedUpZigZag())
 }
+_FEW_DIMENSIONS = 8  # below this the event chain is as cheap as the Boomerang, and a Zig-Zag nearly so
+_NEARLY_GAUSSIAN = 0.05  # the Fisher divergence along the worst axis
+_HEAVY = 0.25  # the pull on the outermost tenth of the draws, as a share of the usual pull
 
 
 @attrs.frozen
 class DefaultSampler(Explored):
-    """Chooses a sampler at the end of warm-up."""
+    """The subsampled Zig-Zag on tall data where it pays. Otherwise warm-up chooses.
 
-    choice: str = "ZigZag"
+    The Boomerang's cost for each draw hardly grows with the dimension, but it is slow in any direction that
+    is not Gaussian. So it is chosen only if every axis is nearly Gaussian. Heavy tails in few dimensions
+    get the Speed-up Zig-Zag, and all else the Forward Event-Chain.
+    """
+
+    choice: str = "ForwardEventChain"
 
     def build(self) -> PDMPSimulator:
         return _CHOICES[self.choice].build()
 
+    def prepare(self, oracle: Oracle) -> Setup:
+        return subsampling_setup(oracle, self) or Setup(self)
+
     def tune(self, findings: Findings) -> dict[str, Any]:
-        return {"choice": "ZigZag"}
+        z, g = findings.positions, findings.gradients
+        if len(z) < 10:
+            return {}
+        if findings.dimension >= _FEW_DIMENSIONS:
+            return {"choice": "Boomerang"} if ((g - z) ** 2).mean(axis=0).max() < _NEARLY_GAUSSIAN else {}
+        radii = np.linalg.norm(z, axis=1)
+        outer = radii >= np.quantile(radii, 0.9)
+        pull = np.linalg.norm(g, axis=1) / radii  # the same everywhere for a Gaussian
+        return {"choice": "SpeedUpZigZag"} if np.median(pull[outer]) < _HEAVY * np.median(pull) else {}
 
     def sweep(self, dimension: int) -> float:
         return _CHOICES[self.choice].sweep(dimension)

@@ -3,8 +3,9 @@
 import contextlib
 import functools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from typing import Any, ClassVar
 
 import attrs
@@ -15,10 +16,24 @@ from torch import Tensor
 
 from pdmp.arrays import Floats
 from pdmp.errors import TargetError
+from pdmp.stats import Stats
 from pdmp.targets import diagnosis, differences
 from pdmp.targets.context import torch_context
 from pdmp.targets.layout import Layout, Values, show
 from pdmp.targets.promotion import Guard
+
+_tally: ContextVar[list[Stats] | None] = ContextVar("tally", default=None)
+
+
+@contextlib.contextmanager
+def counting_checks() -> Iterator[list[Stats]]:
+    """Collect the work of the checks that this thread makes on any model. They all go through `Model.at`."""
+    tally: list[Stats] = []
+    token = _tally.set(tally)
+    try:
+        yield tally
+    finally:
+        _tally.reset(token)
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -95,6 +110,8 @@ class Model:
 
     def at(self, z: Floats) -> Floats:
         """Return [gradient..., U] at z, as a new array."""
+        if (tally := _tally.get()) is not None:
+            tally.append(Stats(gradient_evaluations=1, row_gradients=self.rows))
         out = np.empty(self.dimension + 1)
         self.evaluate(z, out)
         return out

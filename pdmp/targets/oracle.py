@@ -14,7 +14,8 @@ from pdmp.compiler.graph import Program, compile_function
 from pdmp.compiler.objects import Function, invoke
 from pdmp.errors import CompilationError, FallbackWarning, InputError, warn
 from pdmp.stats import Stats
-from pdmp.targets.model import Model
+from pdmp.targets.model import Model, counting_checks
+from pdmp.targets.target import Target
 
 ENGINES = ("auto", "compiled", "python")
 TorchFunction = Callable[[torch.Tensor], torch.Tensor]
@@ -76,6 +77,15 @@ class Oracle:
         self._programs: dict[Hashable, Program | None] = {}
         self._lock = threading.RLock()
 
+    @classmethod
+    def bind(cls, target: Target, x0: Any, engine: str = "auto", quiet: bool = False) -> "Oracle":
+        """Bind a target, which checks it, and count that as set-up."""
+        start = time.perf_counter()
+        with counting_checks() as checks:
+            oracle = cls(target.bind(x0), engine, quiet)
+        oracle.setup = sum(checks, Stats(seconds=time.perf_counter() - start))
+        return oracle
+
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute a piece of set-up once for all chains. It must pickle, as it travels to workers."""
         with self._lock:
@@ -130,8 +140,8 @@ class Oracle:
         if self.engine == "compiled":
             self.engine = "python"
             self.notices.append(
-                f"{str(error).rstrip('.')}. Falling back to the python engine, which gives the same posterior but "
-                'is typically 100 to 1,000 times slower. Pass engine="python" to silence this.'
+                f"{str(error).rstrip('.')}. Falling back to the python engine, which gives the same "
+                'posterior but is typically 100 to 1,000 times slower. Pass engine="python" to silence this.'
             )
             if not self.quiet:
                 warn(self.notices[-1], FallbackWarning)

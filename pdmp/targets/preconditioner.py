@@ -16,7 +16,7 @@ def _owned(values: Floats) -> Floats:
 class Preconditioner:
     """The map x = shift + scale * (R z) from the process's coordinates z to the target's x.
 
-    R is symmetric. It is `dense` if that is not empty, and else I + basis.T diag(stretch - 1) basis, where
+    R is `dense` if that is not empty, and else I + basis.T diag(stretch - 1) basis, where
     the rows of `basis` are orthonormal. One class serves every form, so a change of form needs no compiling.
     """
 
@@ -25,6 +25,14 @@ class Preconditioner:
     dense: Floats = attrs.field(converter=_owned, default=np.zeros((0, 0)))
     basis: Floats = attrs.field(converter=_owned, default=np.zeros((0, 0)))
     stretch: Floats = attrs.field(converter=_owned, default=np.zeros(0))
+    _transposed: Floats = attrs.field(init=False, repr=False)
+
+    def __attrs_post_init__(self) -> None:
+        object.__setattr__(self, "_transposed", _owned(self.dense.T))  # so that both products read along rows
+
+    def to_record(self) -> dict[str, Floats]:
+        """The arguments that rebuild it."""
+        return attrs.asdict(self, filter=lambda field, _: field.init)
 
     @classmethod
     def identity(cls, dimension: int) -> "Preconditioner":
@@ -37,7 +45,7 @@ class Preconditioner:
         # The SVD of the factor, since forming the covariance would square its condition number.
         vectors, values, _ = np.linalg.svd(factor / scale[:, None])
         root = (vectors * values) @ vectors.T
-        return cls(shift, scale, dense=(root + root.T) / 2)
+        return cls(shift, scale, dense=root)
 
     @property
     def form(self) -> str:
@@ -46,7 +54,7 @@ class Preconditioner:
 
     def place(self, z: Floats, out: Floats) -> None:
         """Write the x of one point z into `out`."""
-        self._rotate(z, out)
+        self._rotate(self.dense, z, out)
         for i in range(len(z)):
             out[i] = self.shift[i] + self.scale[i] * out[i]
 
@@ -54,15 +62,15 @@ class Preconditioner:
         """Write the gradient in z into `out`, given the gradient in x, which is overwritten."""
         for i in range(len(out)):
             gradient[i] *= self.scale[i]
-        self._rotate(gradient, out)
+        self._rotate(self._transposed, gradient, out)
 
-    def _rotate(self, vector: Floats, out: Floats) -> None:
+    def _rotate(self, dense: Floats, vector: Floats, out: Floats) -> None:
         d = len(self.scale)
         if len(self.dense):
             for i in range(d):
                 total = 0.0
                 for j in range(d):
-                    total += self.dense[i, j] * vector[j]
+                    total += dense[i, j] * vector[j]
                 out[i] = total
             return
         for i in range(d):
@@ -89,7 +97,11 @@ class Preconditioner:
 
     def whiten_gradient(self, gradient: Floats) -> Floats:
         """The gradient in z of each row of gradients in x."""
-        return self._rotated(self.scale * gradient, inverse=False)
+        return (
+            self.scale * gradient @ self.dense
+            if len(self.dense)
+            else self._rotated(self.scale * gradient, inverse=False)
+        )
 
     def matrix(self) -> Floats:
         """The linear part of the map as a d by d matrix L, so that x = shift + L z."""
@@ -97,7 +109,7 @@ class Preconditioner:
 
     def _rotated(self, rows: Floats, inverse: bool) -> Floats:
         if len(self.dense):
-            return np.linalg.solve(self.dense, rows.T).T if inverse else rows @ self.dense
+            return np.linalg.solve(self.dense, rows.T).T if inverse else rows @ self.dense.T
         if not len(self.basis):
             return rows
         return (

@@ -28,10 +28,14 @@ def jitted(function: Any) -> Subroutine:
         clone.__qualname__ = f"{function.__qualname__}_{key[1]}"
         _jitted[key] = Subroutine(clone, trusted=is_ours(function.__code__.co_filename))
         names = names_in(clone.__code__)
-        for name, value in globals_of(clone).items():
-            namespace[name] = _compilable(value, names)
-        for cell in clone.__closure__ or ():
-            cell.cell_contents = _compilable(cell.cell_contents, names)
+        try:
+            for name, value in globals_of(clone).items():
+                namespace[name] = _compilable(value, names)
+            for cell in clone.__closure__ or ():
+                cell.cell_contents = _compilable(cell.cell_contents, names)
+        except BaseException:
+            _jitted.clear()  # Ctrl-C must not leave a half-made function for the next run
+            raise
     return _jitted[key]
 
 
@@ -70,8 +74,11 @@ def _without_super(function: types.FunctionType, cls: Any, namespace: dict[str, 
         return code
     for node in ast.walk(tree):
         match node:
-            case ast.Call(func=ast.Attribute(value=ast.Call(func=ast.Name(id="super"), args=[]), attr=name)):
-                namespace[f"_super_{name}"] = getattr(super(cls, cls), name)
+            case ast.Call(
+                func=ast.Attribute(value=ast.Call(func=ast.Name(id="super"), args=given), attr=name)
+            ):
+                start = namespace.get(ast.unparse(given[0]), cls) if given else cls
+                namespace[f"_super_{name}"] = getattr(super(start, cls), name)
                 node.func = ast.Name(f"_super_{name}", ast.Load())
                 node.args.insert(0, ast.Name(code.co_varnames[0], ast.Load()))
     ast.increment_lineno(ast.fix_missing_locations(tree), code.co_firstlineno - 1)

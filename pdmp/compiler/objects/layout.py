@@ -86,7 +86,9 @@ class Mirror:
     def __init__(self, root: Any) -> None:
         self._structs: dict[int, tuple[Any, Layout, np.ndarray]] = {}
         self._open: set[int] = set()
-        self._kept: list[Any] = []
+        self._kept: dict[
+            int, np.ndarray
+        ] = {}  # copies of tuples and lists, by the address that points to them
         self.layout = self._add(root)
         self.address = self._address(root)
         self._mutable = [entry for entry in self._structs.values() if not entry[1].frozen]
@@ -178,12 +180,12 @@ class Mirror:
             if array is None or _array_type(array) != field.detail:
                 raise CompilationError(f"The array '{name}' changed its type after it was compiled.")
             if array is not value:
-                self._kept.append(array)
+                self._kept[words[at:].ctypes.data] = array
             words[at : at + 1 + 2 * array.ndim] = array.ctypes.data, *array.shape, *array.strides
 
 
 def _as_array(value: Any) -> np.ndarray | None:
-    if isinstance(value, tuple) and not hasattr(value, "_fields") and value:
+    if isinstance(value, tuple | list) and not hasattr(value, "_fields") and value:
         if not all(isinstance(item, numbers.Real) for item in value):
             return None
         value = np.array(value)

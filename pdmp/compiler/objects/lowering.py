@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, errors, types
+from numba.core import errors, types
 from numba.core.imputils import lower_builtin, lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import models, register_model
@@ -17,12 +17,12 @@ from numba.np.numpy_support import from_dtype
 
 from pdmp.compiler.objects.fingerprint import is_ours
 from pdmp.compiler.objects.functions import jitted
+from pdmp.compiler.objects.generator import GENERATOR, make_generator
 from pdmp.compiler.objects.layout import GENERATOR_MEMBERS, SCALARS, Field, Layout
 from pdmp.errors import CompilationError
 
 _WORD = ir.IntType(64)
 _SCALAR_TYPES = {"bool": types.boolean, "int": types.int64, "float": types.float64}
-_GENERATOR = types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
 # The newest layout of each digest: an older class with that digest may since have seen its globals change.
 _layouts: dict[str, Layout] = {}
 
@@ -54,7 +54,7 @@ class MethodType(types.Callable):
         except CompilationError:
             raise
         except Exception as error:
-            raise CompilationError(self._explain(error)) from error
+            raise self._explain(error) from error
         parameters = list(signature.pysig.parameters.values())[len(receiver) :]
         pysig = signature.pysig.replace(parameters=parameters)
         return signature.replace(args=signature.args[len(receiver) :], recvr=self, pysig=pysig)
@@ -65,16 +65,21 @@ class MethodType(types.Callable):
     def get_impl_key(self, signature: Any) -> Any:
         return MethodType
 
-    def _explain(self, error: Exception) -> str:
+    def _explain(self, error: Exception) -> Exception:
+        """Name the user's line. If the error has none yet, pass it up to the caller, who adds theirs."""
         text = re.sub(r"\x1b\[[0-9;]*m|#[0-9a-f]{12}", "", str(error))
-        code = self.subroutine.function.__code__
         places = re.findall(r'File "([^"]+)", line (\d+)', text) + re.findall(r" at (\S+) \((\d+)\)", text)
         theirs = [p for p in places if "numba" not in p[0].split("/") and not is_ours(_absolute(p[0]))]
+        code = self.subroutine.function.__code__
+        if not theirs and isinstance(error, errors.TypingError):
+            return errors.TypingError(text)
         file, line = theirs[0] if theirs else (code.co_filename, code.co_firstlineno)
         reasons = [r.strip() for r in text.splitlines() if r.strip() and not r.startswith("Failed in")]
         reason = " ".join(reasons[:2] if reasons and reasons[0].endswith(":") else reasons[:1])
         name = f"{self.owner.layout.cls.__name__}.{self.attribute}"
-        return f"{name} cannot be compiled, at {_absolute(file)}:{line}: {reason or type(error).__name__}"
+        return CompilationError(
+            f"{name} cannot be compiled, at {_absolute(file)}:{line}: {reason or repr(error)}"
+        )
 
 
 def _absolute(file: str) -> str:
@@ -96,7 +101,7 @@ def _field_type(owner: ObjectType, name: str, field: Field) -> Any:
         case "object":
             return ObjectType(field.detail)
         case "generator":
-            return _GENERATOR
+            return GENERATOR
         case "constant":
             return types.none if field.detail is None else types.unicode_type
         case "function":
@@ -174,7 +179,8 @@ def _lower_getattr(context: Any, builder: Any, owner: ObjectType, struct: Any, n
         case "array":
             return _array(context, builder, numba_type, struct, field.word)
         case "generator":
-            return _generator(context, builder, struct, field.word)
+            words = [_load(builder, struct, field.word + i) for i in range(len(GENERATOR_MEMBERS))]
+            return make_generator(context, builder, words)
     value = _load(
         builder, struct, field.word, ir.DoubleType() if field.kind == "float" else _WORD, owner.layout.frozen
     )
@@ -192,31 +198,23 @@ def _array(context: Any, builder: Any, numba_type: Any, struct: Any, word: int) 
     return array._getvalue()
 
 
-def _generator(context: Any, builder: Any, struct: Any, word: int) -> Any:
-    bits = cgutils.create_struct_proxy(types.NumPyRandomBitGeneratorType("bit_generator"))(context, builder)
-    for offset, member in enumerate(GENERATOR_MEMBERS):
-        setattr(
-            bits,
-            f"fnptr_{member}" if member.startswith("next") else member,
-            _load(builder, struct, word + offset),
-        )
-    generator = cgutils.create_struct_proxy(_GENERATOR)(context, builder)
-    generator.bit_generator = bits._getvalue()
-    return generator._getvalue()
-
-
 @lower_setattr_generic(ObjectType)
 def _lower_setattr(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
     (owner, given), (struct, value) = signature.args, values
     field = owner.layout.fields.get(name)
     if field is None or owner.layout.frozen:
         raise errors.TypingError(f"'{name}' is frozen. Keep what changes in the object that `init` returns.")
+    if field.kind == "array":
+        # `state.velocity -= step` works in place, and then assigns the same array back.
+        data = context.make_array(given)(context, builder, value).data
+        with builder.if_then(
+            builder.icmp_unsigned("!=", data, _load(builder, struct, field.word, data.type))
+        ):
+            message = f"'{name}' cannot be rebound. Write into it, as in `{name}[:] = values`."
+            context.call_conv.return_user_exc(builder, TypeError, (message,))
+        return
     if field.kind not in SCALARS:
-        raise errors.TypingError(f"'{name}' cannot be rebound. Write into it, as in `{name}[:] = values`.")
-    if field.kind != "float" and not isinstance(types.unliteral(given), types.Integer | types.Boolean):
-        raise errors.TypingError(
-            f"'{name}' began as an integer, and would lose this value. Start it as a float."
-        )
+        raise errors.TypingError(f"'{name}' cannot be replaced in compiled code.")
     value = context.cast(builder, value, given, _SCALAR_TYPES[field.kind])
     value = builder.zext(value, _WORD) if field.kind == "bool" else value
     builder.store(value, builder.bitcast(builder.gep(struct, [_WORD(field.word)]), value.type.as_pointer()))

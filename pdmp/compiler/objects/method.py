@@ -15,14 +15,14 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from pdmp.compiler import cache
+from pdmp.compiler.locks import fork_safe_lock
 from pdmp.compiler.objects.fingerprint import module_fingerprint
 from pdmp.compiler.objects.foreign import CallbackError, take_raised
 from pdmp.compiler.objects.layout import Layout, Mirror
 from pdmp.compiler.objects.lowering import MethodType, ObjectType
-from pdmp.compiler.locks import fork_safe_lock
 from pdmp.errors import CompilationError
 
-_MODULES = ("functions", "layout", "lowering", "method", "subroutine")
+_MODULES = ("functions", "generator", "layout", "lowering", "method", "subroutine")
 _entries: dict[str, Callable[[int], Any]] = {}
 _lock = fork_safe_lock()
 

@@ -6,7 +6,7 @@ compile an event loop.
 
 from typing import Any
 
-from numba.core import compiler, errors, types, typing, utils
+from numba.core import compiler, errors, ir, types, typing, utils
 from numba.core.codegen import JITCodeLibrary
 from numba.core.cpu import FastMathOptions
 from numba.core.imputils import lower_builtin, lower_constant
@@ -83,8 +83,21 @@ class Subroutine:
         compiled = compiler.compile_extra(
             cpu_target.typing_context, target, self.function, args, None, flags, {}, library
         )
+        _check_assignments(compiled.fndesc)
         library.finalize()
         return compiled
+
+
+def _check_assignments(description: Any) -> None:
+    """Refuse to store a value in a field of a narrower type, which Numba would do in silence."""
+    for statement, signature in description.calltypes.items():
+        if isinstance(statement, ir.SetAttr):
+            field, given = signature.args[1], types.unliteral(description.typemap[statement.value.name])
+            if field in (types.int64, types.boolean) and not isinstance(given, type(field) | types.Boolean):
+                message = (
+                    f"'{statement.attr}' began as {field}, and cannot hold {given}. Start it as a float."
+                )
+                raise errors.TypingError(message, loc=statement.loc)
 
 
 class SubroutineType(types.Callable, types.Dummy):

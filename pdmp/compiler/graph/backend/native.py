@@ -5,6 +5,7 @@ import functools
 import hashlib
 import importlib
 import re
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import attrs
@@ -44,7 +45,7 @@ def load(text: str, optimise: bool) -> Code:
         if code is None:
             image = cache.load(key)
             if image is None:
-                cache.store(key, image := compile_module(text, optimise))
+                cache.store(key, image := _compile_aside(text, optimise))
             code = _link(image, re.findall(r"^declare \w+ @(scipy\.[\w.]+)", text, re.MULTILINE))
         _LOADED[key] = code
         if len(_LOADED) > _MAX_LOADED:
@@ -55,6 +56,14 @@ def load(text: str, optimise: bool) -> Code:
 #: The most recently used code. A program keeps its own alive.
 _LOADED: dict[str, Code] = {}
 _MAX_LOADED = 64
+
+
+def _compile_aside(text: str, optimise: bool) -> bytes:
+    """Compile on another thread, so that Ctrl-C does not wait for LLVM."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(compile_module, text, optimise)
+    pool.shutdown(wait=False)
+    return future.result()
 
 
 def compile_module(text: str, optimise: bool) -> bytes:
