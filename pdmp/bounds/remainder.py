@@ -90,15 +90,7 @@ class RemainderBound(BoundStrategy):
         fitted = np.fmax.accumulate(np.nan_to_num(levels(survey, ray.preconditioner), nan=0.0, posinf=0.0))
         smooth = Probe(ray.state.copy(), np.zeros(d), np.zeros(ray.size))
         parts = self.inner.init(ray), estimate, ray.switching, ray.preconditioner, survey
-        memory = _Memory(*parts, fitted, smooth, *(np.zeros(d) for _ in range(4)))
-        distance = math.sqrt(memory.whiten(ray.state.position, memory.point))
-        if distance > 10.0 * survey.radii[-1] and distance * estimate.design.rows > _LONG_WAY:
-            warn(
-                f"The start is {distance:,.0f} standard deviations from the mode, and so far out subsampling "
-                "saves nothing. Start nearer, or use pdmp.sample, whose chains start around the mode.",
-                FallbackWarning,
-            )
-        return memory
+        return _Memory(*parts, fitted, smooth, *(np.zeros(d) for _ in range(4)))
 
     def plan(self, ray: Ray, memory: _Memory, envelope: Envelope) -> None:
         if ray.travelled == 0.0:
@@ -129,6 +121,14 @@ class RemainderBound(BoundStrategy):
         self.inner.observe(memory.inner, smooth, accepted)
 
     def calibrate(self, memory: _Memory, pilot: Pilot) -> Table | None:
+        pilot(1, 1)  # plans one window, which tells where the particle is
+        distance = float(np.linalg.norm(memory.start))
+        if distance > 10.0 * memory.survey.radii[-1] and distance * memory.estimate.design.rows > _LONG_WAY:
+            warn(
+                f"The start is {distance:,.0f} standard deviations from the mode, and so far out subsampling "
+                "saves nothing. Start nearer, or use pdmp.sample, whose chains start around the mode.",
+                FallbackWarning,
+            )
         return self.inner.calibrate(memory.inner, pilot)
 
     def coordinates(self) -> Coordinates:

@@ -56,7 +56,7 @@ class Mode:
         if self.improper:
             raise TargetError(
                 f"The posterior has no finite mode: {self.failure}. In a logistic regression this means that "
-                "the data are separated; collinear covariates and unused parameters do it too. Give the "
+                "the data are separated; collinear covariates do it too. Give the "
                 "parameter a proper prior, with prior=."
             )
         if self.failure:

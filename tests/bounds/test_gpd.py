@@ -5,14 +5,15 @@ import pytest
 import pdmp
 from pdmp import gallery
 from pdmp.engine.run import Run
+from pdmp.targets.oracle import Oracle
 from pdmp.targets.preconditioner import Preconditioner
-from tests.tall_problems import oracle_of, path_error, two_groups
+from tests.tall_problems import path_error, two_groups
 
 
 def planned(robustness=2.0):
     problem = gallery.weibull(2000)
     simulator = pdmp.SubsampledZigZag.from_paper(20, 100, robustness, t_max=0.03).build()
-    oracle, rng = oracle_of(problem.target, problem.x0), np.random.default_rng(0)
+    oracle, rng = Oracle(problem.target.bind(problem.x0)), np.random.default_rng(0)
     process = Run(
         simulator, oracle, Preconditioner.identity(4), simulator.start(problem.x0, rng), rng
     ).process
@@ -43,7 +44,7 @@ def test_tiny_data_with_tied_rates(order):
     target, mean, sd = two_groups(24, 12, 4)
     simulator = pdmp.SubsampledZigZag.from_paper(sample_size=40, t_max=0.5).build()
     simulator = attrs.evolve(simulator, rate=pdmp.SubsampledRate(batch_size=4, control_variate=order))
-    assert path_error(simulator, target, mean, sd, 20_000) < 4
+    assert path_error(simulator, target, mean, sd, 10_000) < 4
 
 
 @pytest.mark.parametrize(

@@ -41,10 +41,11 @@ def test_far_out_the_full_data_bring_the_particle_in():
     assert run.stats.bound_violations == 0
 
 
-def test_a_start_that_would_take_minutes_warns():
+def test_a_start_that_would_take_minutes_warns_but_an_x0_that_is_not_used_does_not():
     target, mean, _ = two_groups(5000, 32, 4)
+    pdmp.sample(target, [0.0, 1e5], sampler=pdmp.SubsampledZigZag(), chains=1, seed=1)
     with pytest.warns(pdmp.FallbackWarning, match="standard deviations from the mode"):
-        whitened_run(target, mean, np.array([1e5, 0.0]))
+        whitened_run(target, mean, np.array([1e5, 0.0])).calibrate()
 
 
 def test_bad_compositions():

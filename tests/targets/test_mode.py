@@ -48,17 +48,15 @@ def test_a_group_that_subsamples_miss():
 
 
 @pytest.mark.parametrize("rows", [60, 12_000])
-@pytest.mark.parametrize("fault", ["separated", "one group separated", "collinear", "unused"])
+@pytest.mark.parametrize("fault", ["separated", "one group separated", "collinear"])
 def test_no_finite_mode(fault, rows):
     covariates, outcome, beta = logistic_data(rows, 3)
     if fault == "separated":
         outcome = (covariates @ beta > 0) * 1.0
     else:
         group = np.isin(np.arange(rows), np.flatnonzero(outcome == 0)[:9])
-        covariates[:, 2] = {"one group separated": group, "collinear": 2 * covariates[:, 1], "unused": 0}[
-            fault
-        ]
-    name = r"x\[2\]" if fault in ("one group separated", "unused") else "x"
+        covariates[:, 2] = 2 * covariates[:, 1] if fault == "collinear" else group
+    name = r"x\[2\]" if fault == "one group separated" else "x"
     with pytest.raises(pdmp.TargetError, match=f"no finite mode.*'{name}.*separated"):
         find_mode(logistic_oracle(covariates, outcome)).require()
     for sd in (3.0, 1000.0):
