@@ -54,7 +54,7 @@ for life in range(lives):
 
 @posix
 @pytest.mark.parametrize(
-    "case", [name if name in ("ess", "events") else pytest.param(name, marks=slow) for name in CASES]
+    "case", [name if name == "ess" else pytest.param(name, marks=slow) for name in CASES]
 )
 def test_a_run_killed_at_random_moments_gives_the_draws_of_an_unbroken_one(case, tmp_path):
     expected, path = run(**CASES[case]), tmp_path / "run"
@@ -80,7 +80,7 @@ SAMPLERS = [
 
 
 @pytest.mark.parametrize(
-    "sampler", [s if i < 3 else pytest.param(s, marks=slow) for i, s in enumerate(SAMPLERS)], ids=repr
+    "sampler", [s if i in (1, 2) else pytest.param(s, marks=slow) for i, s in enumerate(SAMPLERS)], ids=repr
 )
 def test_a_chain_remade_from_a_file_at_every_pause_keeps_its_path(sampler, tmp_path, monkeypatch):
     monkeypatch.setattr("pdmp.engine.run._CHUNK_SECONDS", 0.003)
@@ -103,7 +103,7 @@ def test_a_chain_remade_from_a_file_at_every_pause_keeps_its_path(sampler, tmp_p
 
 
 @pytest.mark.parametrize("limit", ["events", "gradients", "time"])
-@pytest.mark.parametrize("draws", [None, 100])
+@pytest.mark.parametrize("draws", [None, pytest.param(100, marks=slow)])
 def test_a_larger_count_extends_the_run_to_the_unbroken_longer_one(limit, draws, tmp_path):
     options = {"draws": draws, "keep_skeleton": True}
     run(checkpoint=tmp_path / "run", stop=Stop(**{limit: 700}), **options)
@@ -209,7 +209,7 @@ def test_files_that_are_not_checkpoints_are_refused_and_left_alone(tmp_path):
         run(checkpoint=True)
 
 
-@pytest.mark.parametrize("engine", ["compiled", "python"])
+@pytest.mark.parametrize("engine", ["compiled", pytest.param("python", marks=slow)])
 def test_an_error_carries_the_draws_and_the_run_resumes_after_it(engine, tmp_path):
     calls, fail_at = [0], [np.inf]
 

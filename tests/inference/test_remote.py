@@ -81,6 +81,11 @@ def test_every_sampler_gives_the_draws_of_threads(case, executor):
     assert_same(run(executor=executor, **CASES[case]), run(**CASES[case]))
 
 
+@pytest.mark.parametrize(
+    "executor",
+    ["fork", *(pytest.param(name, marks=pytest.mark.slow) for name in ("threads", "dask"))],
+    indirect=True,
+)
 def test_runs_from_several_threads_share_an_executor(executor):
     with ThreadPoolExecutor(3) as callers:
         stop = Stop(events=20_000)
@@ -130,6 +135,7 @@ def test_large_data_reach_the_workers_of_a_pool_once_and_by_a_shared_file(tmp_pa
     assert_same(result, run(**options))
 
 
+@pytest.mark.slow
 def test_a_worker_that_cannot_see_the_files_is_sent_the_bytes(tmp_path, monkeypatch):
     np.save(tmp_path / "y.npy", Y)
     options = {"target": mean_of(np.load(tmp_path / "y.npy", mmap_mode="r")), "draws": 50}
@@ -165,6 +171,7 @@ def test_large_data_reach_each_dask_worker_once_and_are_released(client, tmp_pat
     wait_until(lambda: not any(client.run(jobs_held).values()))
 
 
+@pytest.mark.slow
 def test_a_large_chain_is_scattered_to_dask(client, monkeypatch):
     monkeypatch.setattr(remote, "_LARGE_RECORD", 0)
     assert_same(run(executor=client.get_executor()), run())
@@ -191,6 +198,7 @@ class Prepared(pdmp.Sampler):
         return Setup(self)
 
 
+@pytest.mark.slow
 def test_users_components_travel_and_their_set_up_is_not_redone(client, tmp_path):
     options = {"target": pdmp.Target.from_gradient(gradient), "engine": "python", "stop": Stop(events=200)}
     result = run(sampler=Prepared(str(tmp_path / "log")), executor=client.get_executor(), **options)
@@ -203,7 +211,11 @@ class StubbornError(Exception):
         super().__init__(f"{first} {second}")
 
 
-@pytest.mark.parametrize("error", [KeyError("far out"), StubbornError("far", "out")], ids=repr)
+@pytest.mark.parametrize(
+    "error",
+    [KeyError("far out"), pytest.param(StubbornError("far", "out"), marks=pytest.mark.slow)],
+    ids=repr,
+)
 def test_an_error_on_a_worker_comes_home_with_the_draws(error):
     host, cls, calls = os.getpid(), type(error), [0]
 
@@ -221,6 +233,7 @@ def test_an_error_on_a_worker_comes_home_with_the_draws(error):
     assert caught.value.result.draws["x"].shape[1] > 0
 
 
+@pytest.mark.slow
 def test_a_fall_back_on_a_worker_is_reported_once(monkeypatch):
     def without_compiler():
         def refuse(*_):
