@@ -101,9 +101,8 @@ def dugongs() -> None:
     ax.set(xlabel="t_max", ylabel="gradients for 1,000 events", title="Dugongs: the choice of horizon")
     save(figure, "horizon")
     show(horizons, {"Gradients an event": np.median(costs, axis=1) / 1000}, "t_max")
-    print(
-        f"The pilots choose {zigzag(problem, None, problem.mean, 1, events=1).tuning.row('chosen')['t_max']:.3g}\n"
-    )
+    pilots = zigzag(problem, None, problem.mean, 1, events=1).tuning
+    print(f"The pilots choose {pilots.row('chosen')['t_max']:.3g}\n")
 
     evaluate, rng, setting = (
         hmc.native_gradient(problem),

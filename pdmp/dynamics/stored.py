@@ -33,7 +33,8 @@ def restore_dynamics(description: dict[str, Any]) -> Dynamics:
     arguments = {
         name: np.array(v) if isinstance(v, list) else v for name, v in description.items() if name != "class"
     }
-    classes, matches = [Dynamics], []
+    classes: list[Any] = [Dynamics]
+    matches = []
     while classes:
         cls = classes.pop(0)
         classes += cls.__subclasses__()

@@ -91,6 +91,8 @@ class Chain:
         If `cancelled()`, work that cannot be paused raises KeyboardInterrupt, which spoils the chain.
         """
         self._cancelled = cancelled
+        if self._run:
+            self._run.cancelled = cancelled
         while self.stage != SAMPLING:
             if not self._warm_up(pause) or pause():
                 return False
@@ -226,7 +228,7 @@ class Chain:
             grid = job.retention.grid(time_per_event)
             options = {"grid": grid, "make_room": job.retention.make_room, "keep_events": job.keep_skeleton}
         run = Run(self._sampler_at(stage).build(), job.oracle, coordinates, state, self.rng, **options)
-        run.cancelled = lambda: self._cancelled()
+        run.cancelled = self._cancelled
         return run
 
     def _budget(self, events: float) -> Stop:

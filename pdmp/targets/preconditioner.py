@@ -97,11 +97,9 @@ class Preconditioner:
 
     def whiten_gradient(self, gradient: Floats) -> Floats:
         """The gradient in z of each row of gradients in x."""
-        return (
-            self.scale * gradient @ self.dense
-            if len(self.dense)
-            else self._rotated(self.scale * gradient, inverse=False)
-        )
+        if len(self.dense):
+            return np.matmul(self.scale * gradient, self.dense)
+        return self._rotated(self.scale * gradient, inverse=False)
 
     def matrix(self) -> Floats:
         """The linear part of the map as a d by d matrix L, so that x = shift + L z."""
