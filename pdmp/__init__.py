@@ -1,6 +1,6 @@
 """Piecewise deterministic Markov process samplers for torch log densities."""
 
-from pdmp import gallery, testing
+from pdmp import diagnostics, gallery, testing
 from pdmp.bounds.adaptive import AdaptiveBound
 from pdmp.bounds.base import BoundStrategy
 from pdmp.bounds.brent import BrentBound
@@ -155,6 +155,7 @@ __all__ = [
     "WrappedRate",
     "ZigZag",
     "compare",
+    "diagnostics",
     "gallery",
     "load",
     "ordered",

@@ -21,6 +21,8 @@ from pdmp.arrays import Floats, Integers
 from pdmp.errors import InputError
 from pdmp.table import element_label
 
+__all__ = ["ess_bulk", "ess_tail", "mcse_mean", "mcse_sd", "r_hat"]
+
 _FEWEST_DRAWS = 4
 # Elements are taken in blocks of about this many values, which bounds memory and keeps the work in cache.
 _BLOCK_VALUES = 2**16

@@ -11,8 +11,6 @@ from numpy.typing import ArrayLike
 
 from pdmp.errors import InputError, import_extra
 
-__all__ = ["Table"]
-
 _ROWS_AT_A_GLANCE = 60
 
 

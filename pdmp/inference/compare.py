@@ -32,8 +32,6 @@ from pdmp.table import Table
 from pdmp.targets.oracle import ENGINES
 from pdmp.targets.target import Target, as_target
 
-__all__ = ["Comparison", "compare"]
-
 _PAPER = (gallery.iso_g2, gallery.cor_g2, gallery.dsc_g2, gallery.bimod_g2, gallery.lt2, gallery.ht2)
 _IN_FLIGHT = 8  # runs handed to an executor at a time
 _MEASURES = {"ess_per_gradient": "ESS per gradient", "ess_per_second": "ESS per second"}

@@ -8,8 +8,6 @@ from pdmp.inference.result import Result
 from pdmp.skeleton import Skeleton
 from pdmp.stats import Stats
 
-__all__ = ["load"]
-
 
 def load(path: archive.FilePath) -> Result | Skeleton:
     """Read what `Result.save` or `Skeleton.save` wrote. Nothing in the file is executed.

@@ -17,8 +17,6 @@ from pdmp.table import Table, element_label
 if TYPE_CHECKING:
     from pdmp.skeleton import Skeleton
 
-__all__ = ["Result"]
-
 _NAMES_IN_REPR = 8
 _LOCATED = ("mean", "sd", "q5", "q50", "q95")
 

@@ -107,7 +107,9 @@ class Preconditioner:
 
     def _rotated(self, rows: Floats, inverse: bool) -> Floats:
         if len(self.dense):
-            return np.linalg.solve(self.dense, rows.T).T if inverse else rows @ self.dense.T
+            return np.asarray(
+                np.linalg.solve(self.dense, rows.T).T if inverse else rows @ self.dense.T, np.float64
+            )
         if not len(self.basis):
             return rows
         return (

@@ -5,5 +5,3 @@
 """
 
 from pdmp.compiler.graph.program import Instance, Program, compile_function
-
-__all__ = ["Instance", "Program", "compile_function"]

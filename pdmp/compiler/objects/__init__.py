@@ -7,5 +7,3 @@ assigned, and no reference is counted in the loop.
 
 from pdmp.compiler.objects.foreign import Function, invoke
 from pdmp.compiler.objects.method import compile_method
-
-__all__ = ["Function", "compile_method", "invoke"]

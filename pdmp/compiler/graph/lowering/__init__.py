@@ -2,5 +2,3 @@
 
 from pdmp.compiler.graph.lowering import indexing, linalg, networks, pointwise, reductions
 from pdmp.compiler.graph.lowering.rules import RULES
-
-__all__ = ["RULES", "indexing", "linalg", "networks", "pointwise", "reductions"]
