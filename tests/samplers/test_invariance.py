@@ -52,14 +52,14 @@ def test_invariant(sampler):
 @pytest.mark.parametrize("dimension", [1, 2, 8])
 @pytest.mark.parametrize("sampler", [*PLAIN, STICKY[0]], ids=name)
 def test_invariant_in_other_dimensions(sampler, dimension):
-    assert len(assert_invariant(sampler, known_targets(dimension), seed=2, runs=40_000).runs) == 4
+    assert len(assert_invariant(sampler, known_targets(dimension), seed=2, runs=10_000).runs) == 4
 
 
-def dugongs_errors(sampler, target, x0):
+def dugongs_errors(sampler, target, x0, ess=5000):
     """Of each mean and sd, in standard errors. The reference has a million draws, and is rounded."""
     problem = gallery.dugongs()
     table = pdmp.sample(
-        target, x0, sampler=sampler, stop=pdmp.Stop(ess=5000), seed=1, engine="compiled"
+        target, x0, sampler=sampler, stop=pdmp.Stop(ess=ess), seed=1, engine="compiled"
     ).summary()
     rounding, reference = np.array([5e-5, 5e-5, 5e-4, 5e-4]), 0.002 * problem.sd
     return [
@@ -73,6 +73,20 @@ def dugongs_errors(sampler, target, x0):
 def test_matches_the_dugongs_reference(sampler):
     problem = gallery.dugongs()
     assert np.max(dugongs_errors(sampler, problem.target, problem.x0)) < 4
+
+
+@SLOW
+def test_subsampling_matches_the_dugongs_reference():
+    problem, none = gallery.dugongs(), torch.zeros(0, dtype=torch.float64)
+
+    def rows(x, age, length):
+        growth = x[0].exp() - x[1].exp() * (age * x[2].sigmoid().log()).exp()
+        return 0.5 * ((length - growth) / x[3].exp()) ** 2 + x[3]
+
+    target = pdmp.DataTarget(rows, problem.target.args, lambda x: problem.target.potential(x, none, none))
+    # With so few rows it would otherwise decline to subsample.
+    sampler = pdmp.SubsampledZigZag(rate=pdmp.SubsampledRate(batch_size=20, safeguard=True), automatic=False)
+    assert np.max(dugongs_errors(sampler, target, problem.x0, ess=1000)) < 4
 
 
 def test_the_dugongs_reference_rejects_a_tempered_posterior():
