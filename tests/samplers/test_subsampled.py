@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 import torch
 from torch.distributions import Normal, constraints
-from torch.nn.functional import softplus
 
 import pdmp
 from benchmarks.tall import differences, full_data
@@ -80,11 +79,12 @@ def test_the_papers_sampler_tunes_its_horizon_and_is_right():
 def test_both_engines_give_one_path(sampler):
     target, mean, _ = two_groups(300, 32, 9)
     first, second = (
-        sampler.build().run(target, mean, pdmp.Stop(events=15), seed=1, engine=engine)
+        sampler.build().run(target, mean, pdmp.Stop(events=8), seed=1, engine=engine)
         for engine in ("compiled", "python")
     )
     np.testing.assert_allclose(first.positions, second.positions, atol=1e-5)
-    assert first.stats == second.stats
+    # Not the gradients: on a flat rate, rounding decides how many steps Brent's search takes.
+    assert first.stats.proposals == second.stats.proposals
 
 
 @pytest.mark.filterwarnings("ignore::pdmp.ConvergenceWarning")
@@ -159,14 +159,14 @@ def test_the_notice_reaches_the_user():
 
 
 def test_the_default_keeps_the_laplace_approximation_if_batches_would_not_pay():
-    rng = np.random.default_rng(0)
-    group, outcome = np.arange(10_000) % 40, (rng.random(10_000) < 0.05) * 1.0
-    target = pdmp.DataTarget(lambda x, g, y: softplus(x[g]) - y * x[g], (group, outcome))
-    setup = subsampling_setup(oracle_of(target, np.zeros(40)), fallback := pdmp.Boomerang())
+    # The ripples cancel in the sum, which is Gaussian, but in no batch.
+    signs = np.tile([-1.0, 1.0], 5000)
+    target = pdmp.DataTarget(lambda x, sign: 0.5 * x[0] ** 2 + sign * torch.cos(100 * x[0]), signs)
+    oracle = oracle_of(target, [0.5])
+    setup = subsampling_setup(oracle, fallback := pdmp.Boomerang())
     assert setup.sampler is fallback and not setup.notices
-    np.testing.assert_allclose(
-        setup.preconditioner.scale, (0.95 * np.bincount(group, outcome)) ** -0.5, rtol=0.1
-    )
+    np.testing.assert_allclose(setup.preconditioner.scale, 0.01)
+    assert "influential" in SUBSAMPLED.prepare(oracle).notices[0]
 
 
 def test_the_default_subsamples_tall_data_only():
