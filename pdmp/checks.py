@@ -38,4 +38,10 @@ def fraction(instance: Any, attribute: "attrs.Attribute[Any]", value: Any) -> No
         raise InputError(f"{type(instance).__name__} needs {attribute.name} in [0, 1); got {value!r}.")
 
 
+def probability(instance: Any, attribute: "attrs.Attribute[Any]", value: Any) -> None:
+    """An attrs validator for a number in [0, 1]."""
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise InputError(f"{type(instance).__name__} needs {attribute.name} in [0, 1]; got {value!r}.")
+
+
 optional_positive = attrs.validators.optional(positive)

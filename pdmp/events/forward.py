@@ -6,7 +6,7 @@ import attrs
 from numpy.random import Generator
 
 from pdmp.arrays import Floats
-from pdmp.checks import fraction
+from pdmp.checks import probability
 from pdmp.events.base import EventKernel
 from pdmp.events.velocities import SphereVelocities, Velocities
 from pdmp.state import BOUNCE, Event, State
@@ -25,7 +25,7 @@ class Forward(EventKernel):
         How often the direction along the level set is turned a little, by their orthogonal switch.
     """
 
-    switch_probability: float = attrs.field(default=0.5, validator=fraction)
+    switch_probability: float = attrs.field(default=1.0, validator=probability)
 
     def jump(self, state: State, event: Event, rng: Generator) -> None:
         v, g = state.velocity, event.gradient

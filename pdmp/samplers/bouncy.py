@@ -1,10 +1,13 @@
 """The samplers with one bounce clock and refreshment."""
 
+import math
+from typing import Any
+
 import attrs
 
 from pdmp.bounds.adaptive import AdaptiveBound
 from pdmp.bounds.base import BoundStrategy
-from pdmp.checks import fraction, positive
+from pdmp.checks import fraction, optional_positive, positive, probability
 from pdmp.dynamics.elliptic import EllipticDynamics
 from pdmp.dynamics.linear import LinearDynamics
 from pdmp.events.coordinate import SwitchAxis
@@ -13,7 +16,7 @@ from pdmp.events.reflect import Reflect
 from pdmp.events.refresh import Refresh
 from pdmp.rates.bounce import BounceRate
 from pdmp.rates.refresh import RefreshRate
-from pdmp.samplers.base import Sampler
+from pdmp.samplers.base import Findings, Sampler
 from pdmp.simulator import PDMPSimulator
 
 
@@ -39,7 +42,7 @@ class BouncyParticle(Explored):
         The correlation of the velocity across a refreshment: zero for full, above zero for partial.
     """
 
-    refresh_rate: float = attrs.field(default=1.0, validator=positive)
+    refresh_rate: float = attrs.field(default=0.6, validator=positive)
     persistence: float = attrs.field(default=0.0, validator=fraction)
     bound: BoundStrategy = attrs.field(factory=AdaptiveBound, kw_only=True)
 
@@ -81,15 +84,20 @@ class ForwardEventChain(Explored):
         The chance of an orthogonal switch at a bounce.
     refresh_rate
         Full refreshments per unit of time. A few make it ergodic in two dimensions, which have no switch.
+        None is 0.1, until warm-up sets it by the dimension.
     """
 
-    switch_probability: float = attrs.field(default=0.5, validator=fraction)
-    refresh_rate: float = attrs.field(default=0.1, validator=positive)
+    switch_probability: float = attrs.field(default=1.0, validator=probability)
+    refresh_rate: float | None = attrs.field(default=None, validator=optional_positive)
     bound: BoundStrategy = attrs.field(factory=AdaptiveBound, kw_only=True)
 
     def build(self) -> PDMPSimulator:
-        rate, kernel = RefreshRate(BounceRate(), self.refresh_rate), Refresh(Forward(self.switch_probability))
-        return PDMPSimulator(LinearDynamics(), rate, self.bound, kernel)
+        rate = RefreshRate(BounceRate(), self.refresh_rate or 0.1)
+        return PDMPSimulator(LinearDynamics(), rate, self.bound, Refresh(Forward(self.switch_probability)))
+
+    def tune(self, findings: Findings) -> dict[str, Any]:
+        # A switch turns the velocity by less as d grows, and variances then mix slowly without refreshment.
+        return {"refresh_rate": self.refresh_rate or min(0.03 * math.sqrt(findings.dimension), 0.4)}
 
 
 @attrs.frozen

@@ -5,6 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from pdmp.arrays import Floats
 from pdmp.samplers.base import Findings, Sampler, Setup
 from pdmp.samplers.bouncy import Boomerang, Explored, ForwardEventChain
 from pdmp.samplers.subsampled import subsampling_setup
@@ -12,9 +13,6 @@ from pdmp.samplers.zigzag import SpeedUpZigZag
 from pdmp.simulator import PDMPSimulator
 from pdmp.targets.oracle import Oracle
 
-_CHOICES: dict[str, Sampler] = {
-    sampler.name(): sampler for sampler in (Boomerang(), ForwardEventChain(), SpeedUpZigZag())
-}
 _FEW_DIMENSIONS = 8  # below this the event chain is as cheap as the Boomerang, and a Zig-Zag nearly so
 _NEARLY_GAUSSIAN = 0.05  # the Fisher divergence along the worst axis
 _HEAVY = 0.25  # the pull on the outermost tenth of the draws, as a share of the usual pull
@@ -30,26 +28,36 @@ class DefaultSampler(Explored):
     """
 
     choice: str = "ForwardEventChain"
+    refresh_rate: float | None = None  # the event chain's
 
     def build(self) -> PDMPSimulator:
-        return _CHOICES[self.choice].build()
+        return self._chosen().build()
 
     def prepare(self, oracle: Oracle) -> Setup:
         return subsampling_setup(oracle, self) or Setup(self)
 
     def tune(self, findings: Findings) -> dict[str, Any]:
-        z, g = findings.positions, findings.gradients
-        if len(z) < 10:
-            return {}
-        if findings.dimension >= _FEW_DIMENSIONS:
-            return {"choice": "Boomerang"} if ((g - z) ** 2).mean(axis=0).max() < _NEARLY_GAUSSIAN else {}
-        radii = np.linalg.norm(z, axis=1)
-        outer = radii >= np.quantile(radii, 0.9)
-        pull = np.linalg.norm(g, axis=1) / radii  # the same everywhere for a Gaussian
-        return {"choice": "SpeedUpZigZag"} if np.median(pull[outer]) < _HEAVY * np.median(pull) else {}
+        return {"choice": _choose(findings.positions, findings.gradients)} | ForwardEventChain().tune(
+            findings
+        )
 
     def sweep(self, dimension: int) -> float:
-        return _CHOICES[self.choice].sweep(dimension)
+        return self._chosen().sweep(dimension)
 
     def name(self) -> str:
         return self.choice
+
+    def _chosen(self) -> Sampler:
+        samplers = Boomerang(), SpeedUpZigZag(), ForwardEventChain(refresh_rate=self.refresh_rate)
+        return next(sampler for sampler in samplers if sampler.name() == self.choice)
+
+
+def _choose(z: Floats, g: Floats) -> str:
+    if len(z) < 10:
+        return "ForwardEventChain"
+    if z.shape[1] >= _FEW_DIMENSIONS:
+        return "Boomerang" if ((g - z) ** 2).mean(axis=0).max() < _NEARLY_GAUSSIAN else "ForwardEventChain"
+    radii = np.linalg.norm(z, axis=1)
+    pull = np.linalg.norm(g, axis=1) / radii  # the same everywhere for a Gaussian
+    is_heavy = np.median(pull[radii >= np.quantile(radii, 0.9)]) < _HEAVY * np.median(pull)
+    return "SpeedUpZigZag" if is_heavy else "ForwardEventChain"
