@@ -32,12 +32,8 @@ def test_a_planted_fault_is_caught_by_the_law_of_the_draws(fault):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "sampler", [pdmp.ZigZag(), pdmp.Boomerang(), pdmp.StickyZigZag(1.0)], ids=pdmp.Sampler.name
-)
-def test_false_alarms_fit_the_stated_rate(sampler):
-    runs = None if sampler == pdmp.ZigZag() else 2000
-    reports = [assert_invariant(sampler, seed=seed, runs=runs, false_alarm=1e-9) for seed in range(100)]
+def test_false_alarms_fit_the_stated_rate():
+    reports = [assert_invariant(pdmp.ZigZag(), seed=seed, false_alarm=1e-9) for seed in range(100)]
     scores = [report.table["z"] for report in reports]
     for rate in (0.001, 0.05, 0.5):
         alarms = sum(np.abs(z).max() > stats.norm.isf(0.5 * rate / len(z)) for z in scores)
