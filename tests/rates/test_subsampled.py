@@ -113,7 +113,7 @@ def test_unguarded_batches_are_right_unless_they_are_biased(common, rare, order,
     def error(hidden):
         rate = Lopsided(batch_size=4, control_variate=order, hidden=hidden)
         simulator = attrs.evolve(pdmp.SubsampledZigZag().build(), rate=rate)
-        return path_error(simulator, target, mean, sd, 60_000)
+        return path_error(simulator, target, mean, sd, 100_000)
 
     assert error(0) < 4
     assert error(hidden) > 6
