@@ -1,4 +1,4 @@
-"""Two posteriors on tall data, each sampled for less than a thousandth of a pass over the rows a draw.
+"""Two posteriors on tall data, each sampled for a few hundred row gradients per effective sample.
 
     python examples/tall_data.py
 
