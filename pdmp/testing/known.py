@@ -208,7 +208,7 @@ def _in_rows(known: KnownTarget, dimension: int) -> KnownTarget:
     """
     rng, index = np.random.default_rng(0), np.arange(_ROWS)
     share = rng.uniform(0.5, 1.5, _ROWS)
-    waves = np.linspace(-2.0, 2.0, _ROWS)[:, None] + 0.5 * (-1.0) ** index[:, None]
+    waves = np.linspace(-10.0, 10.0, _ROWS)[:, None] + 1.0 * (-1.0) ** index[:, None]
     waves = waves + 0.3 * rng.standard_normal((_ROWS, dimension))
     potential, args = known.target.potential, [torch.tensor(arg) for arg in known.target.args]
 
