@@ -22,7 +22,7 @@ WEIBULL = ["log alpha", "b0", "b1", "b2"]
 
 
 def save(figure, name: str) -> None:
-    figure.savefig(ROOT / "docs" / "images" / f"paper-{name}.png", dpi=75)
+    figure.savefig(ROOT / "docs" / "images" / f"paper-{name}.png", dpi=75, bbox_inches="tight")
     plt.close(figure)
 
 

@@ -155,13 +155,15 @@ class PDMPSimulator:
 
 
 def violation_notice(stats: Stats) -> str | None:
-    """A warning's text if the bound failed at a material share of events: over one in a thousand, twice."""
-    if stats.bound_violations < max(2, stats.events / 1000):
+    """A warning's text if the bound failed at, or lost, over one event in a thousand."""
+    often = stats.bound_violations >= max(2, stats.events / 1000)
+    badly = stats.missed_events >= max(20, stats.events / 1000)
+    if not (often or badly):
         return None
     return (
-        f"The rate exceeded its bound {stats.bound_violations:,} times in {stats.events:,} events. Each such "
-        "window was redone, but failures that went unseen make the draws too wide. Use a safer bound (a "
-        "shorter t_max, if it has one), or write the model so that its curvature varies less."
+        f"The rate exceeded its bound {stats.bound_violations:,} times in {stats.events:,} events, which suggests "
+        f"that about {stats.missed_events:,.0f} events were lost. The draws may be too wide, or miss a narrow peak. "
+        "Use a safer bound, such as BrentBound with a short t_max, or write the model so that its scale varies less."
     )
 
 

@@ -21,6 +21,8 @@ class Stats:
         Proposals at which the rate exceeded its bound.
     seconds
         Time spent, without compilation.
+    missed_events
+        An estimate of the events that the bound's failures lost, those that no proposal saw included.
     """
 
     events: int = 0
@@ -29,6 +31,7 @@ class Stats:
     row_gradients: int = 0
     bound_violations: int = 0
     seconds: float = attrs.field(default=0.0, eq=False)
+    missed_events: float = attrs.field(default=0.0, eq=False)
 
     def __add__(self, other: "Stats") -> "Stats":
         return Stats(*(a + b for a, b in zip(attrs.astuple(self), attrs.astuple(other))))

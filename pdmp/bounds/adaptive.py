@@ -1,5 +1,6 @@
 """A bound with nothing to tune."""
 
+import math
 from typing import Any
 
 import attrs
@@ -18,12 +19,14 @@ _EVENTS = 3.0  # a window holds no more than about this many events at the curre
 _MOST_PROPOSALS = 16.0
 _JUMP = 0.05  # in nats: a larger change in the potential that the rates do not explain is looked into
 _STRIDE = 0.3  # on a long run without events, a window is this share of the run so far
+_RELAXATION = 1.0 + 2e-5  # of the ceiling, at each event
 
 
 @attrs.define(eq=False)
 class _Memory:
     slack: Floats  # for each rate, in its `unit`
     window: float = 1.0  # the usual length
+    ceiling: float = math.inf  # on all windows, once one has hidden a sharp peak
     updates: int = 0
     proposals: int = 0
     # The current window:
@@ -96,10 +99,18 @@ class AdaptiveBound(BoundStrategy):
             excess = rate - memory.left[k] - share * (memory.right[k] - memory.left[k]) - bulge
             needed = min(safety * excess / memory.unit[k], _MOST_SLACK) if rate > 0.0 else 0.0
             memory.slack[k] = max(needed, keep * memory.slack[k], _LEAST_SLACK)
+        memory.ceiling *= _RELAXATION if accepted else 1.0
         # Where the rates hardly change, or the window was cut short, a shorter usual one would not help.
         is_usual = 0.25 * memory.window < memory.horizon <= memory.window
         if not accepted and is_usual and memory.change * memory.horizon > 0.1:
             memory.nudge(False)
+
+    def repair(self, ray: Ray, memory: _Memory, envelope: Envelope, proposal: Probe) -> None:
+        if proposal.total > 2.0 * envelope.height:
+            # No slack covers a peak that falls between a window's ends, and for each one seen many are not.
+            longest = min(memory.ceiling, max(memory.horizon, memory.window))
+            memory.ceiling = min(max(4.0 / proposal.total, longest / 16.0), longest / 2.0)
+        BoundStrategy.repair(self, ray, memory, envelope, proposal)
 
     def check(self, simulator: Any) -> None:
         self.require_exact_rate(simulator)
@@ -110,7 +121,8 @@ def _horizon(memory: _Memory, rate: float, ray: Ray) -> float:
     was_stride = memory.horizon > memory.window
     if was_empty and (memory.horizon == memory.window or (was_stride and memory.updates < 100)):
         memory.nudge(True)
-    horizon = max(memory.window, _STRIDE * ray.travelled)
+    memory.window = min(memory.window, memory.ceiling)
+    horizon = max(memory.window, min(_STRIDE * ray.travelled, memory.ceiling))
     if rate * horizon > _EVENTS:
         horizon = _EVENTS / rate
     memory.horizon = min(horizon, ray.reach)

@@ -56,6 +56,7 @@ def failure(status: int, process: Process, model: Model) -> PDMPError:
         f"The rate cannot be bounded at {model.describe(here)}. Either the potential jumps there, which a "
         "gradient sampler cannot follow, or it is narrower than float64 can resolve. Smooth the jump, or "
         f"declare the edge with support=. If neither holds, {type(bound).__name__} gave no finite envelope."
+        f"{_edge(model, here)}"
     )
 
 
@@ -64,7 +65,17 @@ def escape(model: Model, position: Floats, heading: Floats) -> EscapeError:
     return EscapeError(
         f"The particle escapes to infinity along '{label}', from {model.describe(position)}: the potential "
         "never rises that way, so the target is flat or improper. Give the parameter a proper prior. If you "
-        "passed a log density as the potential, negate it or use Target.from_log_density."
+        f"passed a log density as the potential, negate it or use Target.from_log_density.{_edge(model, position)}"
+    )
+
+
+def _edge(model: Model, position: Floats) -> str:
+    at_edge = np.flatnonzero(model.constrained & (np.abs(position) > 30))
+    if not at_edge.size:
+        return ""
+    return (
+        f" '{model.labels[at_edge[0]]}' is at the edge of its support, as far as float64 can tell. If the "
+        "density is infinite there, use a prior that is not, or write it on the unconstrained scale."
     )
 
 

@@ -51,6 +51,7 @@ class Process:
     events: int = 0
     proposals: int = 0
     bound_violations: int = 0
+    missed_events: float = 0.0
     alarm: float = math.nan  # the time left until the timed event; NaN until it is drawn
     caution: float = math.inf  # a limit on windows that a refusal halves and progress doubles
     planned: bool = False
@@ -139,6 +140,8 @@ class Process:
 
     def _redo(self) -> int:
         self.bound_violations += 1
+        # Proposals fall at the envelope's rate, so this sum estimates the whole area of the rate above it.
+        self.missed_events += self.proposal.total / self.envelope.height - 1.0
         if self.bound.asserted:
             return VIOLATED
         envelope, horizon = self.envelope, self.envelope.horizon

@@ -111,7 +111,7 @@ class Run:
     def stats(self) -> Stats:
         process, ray = self.process, self.process.ray
         counts = process.events, process.proposals, ray.gradient_evaluations, ray.row_gradients
-        return Stats(*counts, process.bound_violations, self.progress.seconds)
+        return Stats(*counts, process.bound_violations, self.progress.seconds, float(process.missed_events))
 
     def gradients_at(self, points: Floats) -> Floats:
         """Rows of [gradient..., potential] at points in the target's coordinates. They are counted."""

@@ -48,3 +48,16 @@ def test_a_pole_is_never_crossed_though_the_gradient_is_finite_beyond_it():
     path = SIMULATOR.run(lambda x: (x - 2 * torch.log(x)).sum(), [1.0], pdmp.Stop(events=50_000), seed=1)
     assert path.positions.min() > 0
     assert errors(draws_of(path), 3.0, np.sqrt(3)) < 4
+
+
+def spiked(width):
+    wide, narrow = torch.distributions.Normal(0, 1), torch.distributions.Normal(1, width)
+    return lambda x: -torch.logaddexp(wide.log_prob(x), narrow.log_prob(x)).sum()
+
+
+def test_a_narrow_component_is_resolved_or_warned_of():
+    draws = pdmp.sample(spiked(0.1), [0.0], sampler=pdmp.ZigZag(), seed=1).draws["x"]
+    assert errors(draws, 0.5, np.sqrt(0.755)) < 4
+    with pytest.warns(pdmp.BoundWarning, match="narrow peak"):
+        stats = pdmp.sample(spiked(0.002), [0.0], sampler=pdmp.ZigZag(), seed=1).stats
+    assert stats.bound_violations < stats.events / 1000  # so their number alone would not have told
