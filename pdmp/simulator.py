@@ -161,9 +161,10 @@ def violation_notice(stats: Stats) -> str | None:
     if not (often or badly):
         return None
     return (
-        f"The rate exceeded its bound {stats.bound_violations:,} times in {stats.events:,} events, which suggests "
-        f"that about {stats.missed_events:,.0f} events were lost. The draws may be too wide, or miss a narrow peak. "
-        "Use a safer bound, such as BrentBound with a short t_max, or write the model so that its scale varies less."
+        f"The rate exceeded its bound {stats.bound_violations:,} times in {stats.events:,} events, which "
+        f"suggests that about {stats.missed_events:,.0f} events were lost. The draws may be too wide, or "
+        "miss a narrow peak. Use a safer bound, such as BrentBound with a short t_max, or write the model so "
+        "that its scale varies less."
     )
 
 

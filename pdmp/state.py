@@ -4,7 +4,6 @@ import attrs
 import numpy as np
 
 from pdmp.arrays import Floats
-from pdmp.vectors import copy
 
 # Kinds of event: plain integers, so that compiled code can compare them. Users' own kinds start at 100.
 FLIP, BOUNCE, REFRESH, STICK, UNSTICK = range(5)
@@ -24,8 +23,8 @@ class State:
 
     def assign(self, other: "State") -> None:
         """Become a copy of `other`."""
-        copy(other.position, self.position)
-        copy(other.velocity, self.velocity)
+        for i in range(len(self.position)):
+            self.position[i], self.velocity[i] = other.position[i], other.velocity[i]
 
     def copy(self) -> "State":
         """A new state with the same values. For set-up, not for compiled methods."""

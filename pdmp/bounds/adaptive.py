@@ -72,11 +72,11 @@ class AdaptiveBound(BoundStrategy):
         bulge = 1.5 * defect / horizon
         # Of several rates, the potential tells only that some bulge, and not which.
         memory.bulge = bulge if ray.size == 1 else 0.0
-        slack = _chords(memory, envelope, abs(bulge))
+        slack, mass = _chords(memory, envelope, abs(bulge))
 
         # At a jump in the potential the defect does not shrink with the window, so the loop stops there.
         trusted = abs(defect) < _JUMP + (0.15 * memory.change + min(0.5 * slack, memory.change)) * horizon
-        trusted = trusted and envelope.mass() < _MOST_PROPOSALS
+        trusted = trusted and mass < _MOST_PROPOSALS
         if horizon > memory.window:
             # A long stride may cross a plain, but the slack was learned on windows of the usual length.
             for k in range(ray.size):
@@ -97,7 +97,7 @@ class AdaptiveBound(BoundStrategy):
         for k in range(len(memory.slack)):
             rate = proposal.rates[k]
             excess = rate - memory.left[k] - share * (memory.right[k] - memory.left[k]) - bulge
-            needed = min(safety * excess / memory.unit[k], _MOST_SLACK) if rate > 0.0 else 0.0
+            needed = min(safety * excess / memory.unit[k], _MOST_SLACK) * (rate > 0.0)
             memory.slack[k] = max(needed, keep * memory.slack[k], _LEAST_SLACK)
         memory.ceiling *= _RELAXATION if accepted else 1.0
         # Where the rates hardly change, or the window was cut short, a shorter usual one would not help.
@@ -129,14 +129,14 @@ def _horizon(memory: _Memory, rate: float, ray: Ray) -> float:
     return memory.horizon
 
 
-def _chords(memory: _Memory, envelope: Envelope, bend: float) -> float:
-    """Set the envelope, and return the sum of its slacks."""
+def _chords(memory: _Memory, envelope: Envelope, bend: float) -> tuple[float, float]:
+    """Set the envelope, and return the sum of its slacks and at least its area."""
     size, horizon = len(memory.slack), memory.horizon
     envelope.chords(memory.left, memory.right, horizon)
     # A rate strays from its model by more when it is large, changing or bulging. The last term covers one
     # that is none of these at the ends. The weights were fitted on the gallery and on kinked targets.
     common, lift = (3.0 * bend + 0.5 / horizon) / size, max(memory.bulge, 0.0)
-    change, total = 0.0, 0.0
+    change, total, ends = 0.0, 0.0, 0.0
     for k in range(size):
         left, right = memory.left[k], memory.right[k]
         memory.unit[k] = abs(right - left) + 0.3 * (abs(left) + abs(right)) + common
@@ -144,6 +144,7 @@ def _chords(memory: _Memory, envelope: Envelope, bend: float) -> float:
         envelope.intercept[k] += lift + slack
         change += abs(right - left)
         total += slack
+        ends += max(left + lift + slack, 0.0) + max(right + lift + slack, 0.0)
     envelope.lift(_PROBES / horizon)
     memory.change = change
-    return total
+    return total, 0.5 * ends * horizon

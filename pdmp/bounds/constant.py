@@ -12,7 +12,7 @@ from pdmp.checks import positive
 
 @attrs.frozen
 class ConstantBound(BoundStrategy):
-    """The total rate never exceeds `height` (Algorithm 1 of the paper). Exact if so; raises if it is seen to."""
+    """The total rate never exceeds `height` (Algorithm 1 of the paper). Raises if it is seen to."""
 
     height: float = attrs.field(validator=positive)
     asserted = True

@@ -21,7 +21,9 @@ class Envelope:
     lines: int = 0
     floor: float = 0.0
     horizon: float = 0.0
-    # At the last proposal: the envelope's height, and a uniform draw below it that decides the thinning.
+    last: float = 0.0  # the height at the horizon
+    # The latest proposal: its time, the height there, and the uniform draw below it that thins.
+    time: float = 0.0
     height: float = 0.0
     level: float = 0.0
 
@@ -61,22 +63,27 @@ class Envelope:
             total += 0.0 if line < 0.0 else line
         return total
 
-    def mass(self) -> float:
-        """At least the expected number of proposals in the window."""
-        return 0.5 * (self.at(0.0) + self.at(self.horizon)) * self.horizon
+    def open(self) -> float:
+        """Begin proposals from time 0, and return at least their expected number. For the loop."""
+        first, last = self.floor, self.floor
+        for k in range(self.lines):
+            left = self.intercept[k]
+            right = left + self.slope[k] * self.horizon
+            first += 0.0 if left < 0.0 else left
+            last += 0.0 if right < 0.0 else right
+        self.time, self.height, self.last = 0.0, first, last
+        return 0.5 * (first + last) * self.horizon
 
-    def propose(self, after: float, rng: Generator) -> float:
-        """Draw the first point beyond `after` of the Poisson process under the envelope, or return inf."""
-        t, low, end = after, self.at(after), self.at(self.horizon)
+    def propose(self, rng: Generator) -> float:
+        """Draw the next point of the Poisson process under the envelope, or return inf. For the loop."""
         while True:
             # The envelope is convex, so it lies under its chord, from which a draw takes one square root.
-            span, wait = self.horizon - t, rng.standard_exponential()
-            if not wait < 0.5 * (low + end) * span:
+            low, span, wait = self.height, self.horizon - self.time, rng.standard_exponential()
+            if not wait < 0.5 * (low + self.last) * span:
                 return math.inf
-            slope = (end - low) / span
-            step = 2.0 * wait / (low + math.sqrt(max(low * low + 2.0 * slope * wait, 0.0)))
-            t += step
-            self.level = rng.random() * (low + slope * step)
-            self.height = low = self.at(t)
-            if self.level < low:
-                return t
+            slope = (self.last - low) / span
+            reached = math.sqrt(max(low * low + 2.0 * slope * wait, 0.0))
+            self.time += 2.0 * wait / (low + reached)
+            self.level, self.height = rng.random() * reached, self.at(self.time)
+            if self.level < self.height:
+                return self.time

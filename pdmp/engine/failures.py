@@ -65,7 +65,8 @@ def escape(model: Model, position: Floats, heading: Floats) -> EscapeError:
     return EscapeError(
         f"The particle escapes to infinity along '{label}', from {model.describe(position)}: the potential "
         "never rises that way, so the target is flat or improper. Give the parameter a proper prior. If you "
-        f"passed a log density as the potential, negate it or use Target.from_log_density.{_edge(model, position)}"
+        "passed a log density as the potential, negate it or use Target.from_log_density."
+        + _edge(model, position)
     )
 
 

@@ -55,8 +55,7 @@ class Process:
     alarm: float = math.nan  # the time left until the timed event; NaN until it is drawn
     caution: float = math.inf  # a limit on windows that a refusal halves and progress doubles
     planned: bool = False
-    elapsed: float = 0.0  # in the current window, up to the last rejected proposal
-    rejections: int = 0
+    rejections: int = 0  # in the current window
 
     def advance(self) -> int:
         """Simulate until a limit, a full recorder or a failure."""
@@ -84,9 +83,10 @@ class Process:
         if math.isnan(self.alarm):
             # Drawn once for each event: windows depend on it, so drawing again would be biased.
             self.alarm = ray.switching.clock(ray.memory, ray.state, ray.rng, self.timed)
-        self.elapsed, self.rejections = 0.0, 0
+        self.rejections = 0
         if self.alarm <= 0.0:
             envelope.constant(0.0, 0.0)
+            envelope.open()
             self.planned = True
             return GOING
         ray.reach = min(self.alarm, self.caution, ray.dynamics.reach(ray.state))
@@ -96,14 +96,14 @@ class Process:
             envelope.horizon = ray.reach if envelope.horizon > ray.reach else envelope.horizon
             if not 0.0 < envelope.horizon < math.inf:
                 return NO_WINDOW
-            if envelope.mass() < math.inf:
+            if envelope.open() < math.inf:
                 self.planned = True
                 return GOING
         return self._back_off(min(ray.refused, envelope.horizon) if envelope.horizon > 0.0 else ray.refused)
 
     def _thin(self) -> int:
         ray, envelope, proposal = self.ray, self.envelope, self.proposal
-        t = envelope.propose(self.elapsed, ray.rng)
+        t = envelope.propose(ray.rng)
         event, happens = self.timed, envelope.horizon >= self.alarm
         if t == math.inf:
             t = envelope.horizon
@@ -120,7 +120,6 @@ class Process:
             if happens:
                 self._accept()
             elif self.rejections < _MOST_REJECTIONS:
-                self.elapsed = t
                 self.rejections += 1
                 return GOING
             else:
@@ -147,8 +146,7 @@ class Process:
         envelope, horizon = self.envelope, self.envelope.horizon
         self.bound.repair(self.ray, self.memory, envelope, self.proposal)
         envelope.horizon = min(envelope.horizon, horizon)
-        self.elapsed = 0.0
-        return GOING if envelope.mass() < math.inf else self._back_off(horizon)
+        return GOING if envelope.open() < math.inf else self._back_off(horizon)
 
     def _accept(self) -> None:
         """Pick the clock that rang, and hand the proposal's gradient on to the kernel and the next window."""
@@ -156,11 +154,12 @@ class Process:
         # Given acceptance, the level is uniform below the total rate, so it serves for this choice too.
         level, chosen = self.envelope.level, 0
         for k in range(len(proposal.rates)):
-            if proposal.rates[k] > 0.0:
-                chosen = k
-                level -= proposal.rates[k]
-                if level < 0.0:
-                    break
+            # With no branch on the sign, which is a coin toss.
+            rate = max(proposal.rates[k], 0.0)
+            chosen = max(chosen, k * (rate > 0.0))
+            level -= rate
+            if level < 0.0:
+                break
         d = len(probe.gradient)
         self.thinned.coordinate = chosen if chosen < d else chosen % d
         probe.state.assign(proposal.state)

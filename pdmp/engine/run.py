@@ -138,8 +138,9 @@ class Run:
         self.progress.anchor[:] = state.position
 
     def adopt(self, other: "Run") -> None:
-        """Take over what the bound learned in another run of the same process."""
+        """Take over what was learned in another run of the same process."""
         restore(self.process.memory, capture(other.process.memory))
+        self._pace, self._exact = other._pace, other._exact
 
     def has_reached(self, stop: Stop) -> bool:
         """Whether any limit of `stop` but its ESS is reached."""

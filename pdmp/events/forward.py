@@ -31,8 +31,8 @@ class Forward(EventKernel):
         v, g = state.velocity, event.gradient
         d, squared = len(v), dot(g, g)
         combine(1.0, v, -dot(v, g) / squared, g, v)
-        if d > 2 and rng.random() < self.switch_probability:
-            _switch(v, g, event.scratch, rng)
+        if d > 2 and (self.switch_probability == 1.0 or rng.random() < self.switch_probability):
+            _switch(v, g, squared, event.scratch, rng)
         tangent = dot(v, v)
         # The law on the sphere, weighted by the downhill speed, gives sin^2 = u^(2 / (d - 1)).
         sin_squared = rng.random() ** (2.0 / (d - 1)) if d > 1 and tangent > 1e-20 else 0.0
@@ -46,12 +46,17 @@ class Forward(EventKernel):
         return {BOUNCE}
 
 
-def _switch(v: Floats, g: Floats, w: Floats, rng: Generator) -> None:
+def _switch(v: Floats, g: Floats, squared: float, w: Floats, rng: Generator) -> None:
     """Swap the components of `v` along two random directions at right angles to `g`.
 
-    That is a reflection in one such direction, which is drawn into `w`.
+    That is a reflection in one such direction, and any that does not depend on `v` preserves the law. So it
+    is made from random signs, 48 to a draw, which cost far less than Gaussians.
     """
-    for i in range(len(w)):
-        w[i] = rng.standard_normal()
-    combine(1.0, w, -dot(w, g) / dot(g, g), g, w)
-    combine(1.0, v, -2.0 * dot(v, w) / dot(w, w), w, v)
+    for first in range(0, len(w), 48):
+        bits, part = int(rng.random() * 2.0**48), w[first : first + 48]
+        for i in range(len(part)):
+            part[i] = 1.0 - 2.0 * ((bits >> i) & 1)
+    combine(1.0, w, -dot(w, g) / squared, g, w)
+    length = dot(w, w)
+    if length > 1e-6:
+        combine(1.0, v, -2.0 * dot(v, w) / length, w, v)

@@ -13,6 +13,7 @@ from pdmp.engine.recording import Grid
 from pdmp.engine.run import Pause, Run, never
 from pdmp.engine.snapshot import capture, restore
 from pdmp.inference.approach import descend, disperse, retreat
+from pdmp.inference.fisher import hurried
 from pdmp.inference.retention import Retention, evenly
 from pdmp.inference.warmup import Schedule
 from pdmp.samplers.base import Sampler, Setup
@@ -190,6 +191,8 @@ class Chain:
             self._begin(SETTLING if self.schedule.done else EXPLORING)
         else:
             stage = CALIBRATING if self.schedule.done else EXPLORING
+            if self.schedule.done and self.schedule.calm and _works_by_axis(self._sampler_at(stage)):
+                learned = hurried(learned, findings.positions, findings.gradients)
             self._enter(stage, self._fresh_run(stage, learned, x))
 
     def _descend(self, run: Run, x: Floats, coordinates: Preconditioner) -> Floats:
@@ -234,3 +237,9 @@ class Chain:
     def _budget(self, events: float) -> Stop:
         gradients = 2000 + _GRADIENTS_PER_EVENT * events * self.run.process.bound.effort()
         return Stop(events=math.ceil(events), gradients=math.ceil(gradients))
+
+
+def _works_by_axis(sampler: Sampler) -> bool:
+    """Whether each axis pays for its own events, and no curved flow relies on the coordinates being white."""
+    simulator = sampler.build()
+    return simulator.dynamics.straight and not simulator.kernel.velocities().isotropic

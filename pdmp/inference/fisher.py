@@ -47,6 +47,21 @@ def divergence(coordinates: Preconditioner, x: Floats, g: Floats) -> float:
     return float((coordinates.whiten_gradient(g) - coordinates.from_target(x)).var(axis=0).sum())
 
 
+def hurried(coordinates: Preconditioner, z: Floats, h: Floats) -> Preconditioner:
+    """Speed up the axes that will mix slowly, given whitened draws `z` and gradients `h`.
+
+    The product of the spreads of z and h is one along a Gaussian axis. Where it is larger, the particle turns
+    several times on its way across, and the smallest ESS gains from giving that axis more of the events.
+    """
+    spreads = [np.abs(values - np.median(values, axis=0)).mean(axis=0) for values in (z, h)]
+    difficulty = np.pi / 2 * spreads[0] * spreads[1]
+    # The margin keeps noise from stretching axes that are alike.
+    speed = np.clip(difficulty / (1.15 * max(np.quantile(difficulty, 0.25), 1.0)), 1.0, 3.0)
+    if len(coordinates.dense):
+        return attrs.evolve(coordinates, dense=coordinates.dense * speed)
+    return attrs.evolve(coordinates, scale=coordinates.scale * speed)
+
+
 def _aligned(coordinates: Preconditioner, x: Floats, g: Floats) -> Preconditioner:
     """Turn an axis to the direction in which the target is least Gaussian, if one stands out.
 

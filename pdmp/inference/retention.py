@@ -47,7 +47,7 @@ class Retention:
         )
 
     def grid(self, time_per_event: float) -> Grid:
-        """An empty grid, fine enough that a short run fills it, but not so fine that a long one wastes time."""
+        """An empty grid, fine enough for a short run, but not so fine that a long one wastes time."""
         spacing = time_per_event * min(max(self.first / 1e5, 1 / 256), 0.5)
         return Grid.empty(self.dimension, self.first, spacing)
 

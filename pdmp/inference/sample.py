@@ -7,8 +7,8 @@ from typing import Any
 from pdmp.checks import require_count, resolve_seed
 from pdmp.errors import InputError
 from pdmp.inference.checkpoint import Checkpoint
-from pdmp.inference.result import Result
 from pdmp.inference.request import Request
+from pdmp.inference.result import Result
 from pdmp.inference.rounds import Rounds
 from pdmp.inference.threads import single_threaded
 from pdmp.samplers.base import Sampler, as_sampler
@@ -60,14 +60,14 @@ def sample(
     keep_skeleton
         Whether to keep each chain's path in `result.skeletons`. Memory then grows with the events.
     checkpoint
-        A file in which the run saves itself. The same call resumes it, and one with a larger `stop` extends it.
+        A file in which the run saves itself. The same call resumes it, and a larger `stop` extends it.
     executor
         Runs the chains elsewhere: a process pool, or Dask's `client.get_executor()`. The draws are the same.
 
     Returns
     -------
     Result
-        After Ctrl-C, the draws so far, with `complete` False. An error in mid-run carries them as its `result`.
+        After Ctrl-C, the draws so far, with `complete` False. An error in mid-run has them as `result`.
     """
     require_count("chains", chains, 1)
     if draws is not None:

@@ -41,7 +41,7 @@ class ExcessRate(SwitchingRate):
     Parameters
     ----------
     gamma
-        A number, one for each coordinate, or a numpy function `gamma(position, velocity)` that returns either.
+        A number, one for each coordinate, or a numpy function `gamma(position, velocity)` giving either.
         It must not be negative, and gamma_i must not change when v_i is flipped.
     """
 

@@ -116,9 +116,7 @@ def as_sampler(sampler: Any) -> Sampler:
         return Bare(sampler)
     if isinstance(sampler, type) or not callable(getattr(sampler, "build", None)):
         hint = f" Did you mean {sampler.__name__}()?" if isinstance(sampler, type) else ""
-        raise InputError(
-            f"sampler= takes a configuration such as pdmp.ZigZag(), or a PDMPSimulator; got {sampler!r}.{hint}"
-        )
+        raise InputError(f"sampler= takes a configuration or a PDMPSimulator; got {sampler!r}.{hint}")
     if not isinstance(simulator := sampler.build(), PDMPSimulator):
         raise InputError(f"{type(sampler).__name__}.build() must return a PDMPSimulator; got {simulator!r}.")
     return sampler if isinstance(sampler, Sampler) else Bare(simulator)

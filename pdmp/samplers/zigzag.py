@@ -92,7 +92,7 @@ class StickyZigZag(Sampler):
         )
 
     def explorer(self, dimension: int) -> Sampler:
-        # Scales come from the slab: a coordinate that is mostly stuck would look narrow, and stick for longer.
+        # Scales come from the slab: a coordinate that is mostly stuck would look narrow, and stick longer.
         return ZigZag()
 
     def prepare(self, oracle: Oracle) -> Setup:

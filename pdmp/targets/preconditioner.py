@@ -54,15 +54,23 @@ class Preconditioner:
 
     def place(self, z: Floats, out: Floats) -> None:
         """Write the x of one point z into `out`."""
-        self._rotate(self.dense, z, out)
-        for i in range(len(z)):
-            out[i] = self.shift[i] + self.scale[i] * out[i]
+        if len(self.dense) or len(self.basis):
+            self._rotate(self.dense, z, out)
+            for i in range(len(z)):
+                out[i] = self.shift[i] + self.scale[i] * out[i]
+        else:
+            for i in range(len(z)):
+                out[i] = self.shift[i] + self.scale[i] * z[i]
 
     def pull(self, gradient: Floats, out: Floats) -> None:
-        """Write the gradient in z into `out`, given the gradient in x, which is overwritten."""
-        for i in range(len(out)):
-            gradient[i] *= self.scale[i]
-        self._rotate(self._transposed, gradient, out)
+        """Write the gradient in z into `out`, given the gradient in x, which may be overwritten."""
+        if len(self.dense) or len(self.basis):
+            for i in range(len(out)):
+                gradient[i] *= self.scale[i]
+            self._rotate(self._transposed, gradient, out)
+        else:
+            for i in range(len(out)):
+                out[i] = self.scale[i] * gradient[i]
 
     def _rotate(self, dense: Floats, vector: Floats, out: Floats) -> None:
         d = len(self.scale)

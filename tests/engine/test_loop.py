@@ -66,8 +66,8 @@ def test_proposals_are_a_poisson_process_under_the_envelope(ends):
     area = np.append(0, np.cumsum(heights[1:] + heights[:-1]) / 2000)
     points = []
     for _ in range(1000):
-        t = 0.0
-        while (t := envelope.propose(t, rng)) < np.inf:
+        envelope.open()
+        while (t := envelope.propose(rng)) < np.inf:
             points.append(t)
     assert abs(len(points) - 1000 * area[-1]) < 4.5 * np.sqrt(1000 * area[-1])
     assert stats.kstest(np.interp(points, grid, area) / area[-1], "uniform").pvalue > ALARM

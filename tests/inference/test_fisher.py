@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pdmp.inference.fisher import fit
+from pdmp.inference.fisher import fit, hurried
 from pdmp.targets.preconditioner import Preconditioner
 
 
@@ -45,6 +45,14 @@ def test_constant_gradients_and_idle_coordinates_leave_finite_scales():
     g[:, 0], g[:, 1], x[:, 2] = 3.0, 0.0, 5.0
     scale = fit(x, g, Preconditioner.identity(4), "affine").scale
     assert np.all((scale > 0.1) & (scale < 1e3))
+
+
+def test_only_an_axis_that_will_mix_slowly_is_hurried():
+    z, h = gaussian_draws(np.eye(8), 2000)
+    h[:, 0] += 2 * np.random.default_rng(2).standard_normal(2000)
+    scale = hurried(Preconditioner.identity(8), z, h).scale
+    assert scale[0] > 1.5
+    assert np.all(scale[1:] == 1)
 
 
 def test_a_sampler_that_allows_only_scaling_keeps_its_axes_and_its_zero():

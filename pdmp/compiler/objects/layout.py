@@ -13,7 +13,8 @@ import numpy as np
 from pdmp.compiler.objects.fingerprint import fingerprint
 from pdmp.errors import CompilationError
 
-SCALARS = ("bool", "int", "float")
+_PYTHON = {"bool": bool, "int": int, "float": float}
+SCALARS = tuple(_PYTHON)
 GENERATOR_MEMBERS = ("state_address", "state", "next_uint64", "next_uint32", "next_double", "bit_generator")
 
 
@@ -91,26 +92,33 @@ class Mirror:
         ] = {}  # copies of tuples and lists, by the address that points to them
         self.layout = self._add(root)
         self.address = self._address(root)
-        self._mutable = [entry for entry in self._structs.values() if not entry[1].frozen]
+        # Flat lists, since `push` and `pull` run around every chunk of a run.
+        self._scalars: list[tuple[Any, ...]] = []
+        self._arrays: list[list[Any]] = []
+        for instance, layout, words in self._structs.values():
+            if layout.frozen or isinstance(instance, tuple):
+                continue
+            views = {"int": words, "bool": words, "float": words.view(np.float64)}
+            for name, field in layout.fields.items():
+                if field.kind in SCALARS:
+                    self._scalars.append((instance, name, views[field.kind], field.word, _PYTHON[field.kind]))
+                elif field.kind == "array":
+                    self._arrays.append([getattr(instance, name), instance, name, words, field])
 
     def push(self) -> None:
         """Copy what Python may have changed into the structs."""
-        for instance, layout, words in self._mutable:
-            for name, field in layout.fields.items():
-                if field.kind in SCALARS or field.kind == "array":
-                    self._write(words, field, getattr(instance, name), name)
+        for instance, name, view, word, _ in self._scalars:
+            view[word] = getattr(instance, name)
+        for entry in self._arrays:
+            known, instance, name, words, field = entry
+            if (value := getattr(instance, name)) is not known or isinstance(value, list):
+                self._write(words, field, value, name)
+                entry[0] = value
 
     def pull(self) -> None:
         """Copy the scalars that native code may have changed back to Python."""
-        for instance, layout, words in self._mutable:
-            if isinstance(instance, tuple):
-                continue
-            for name, field in layout.fields.items():
-                if field.kind == "float":
-                    setattr(instance, name, words.view(np.float64).item(field.word))
-                elif field.kind in SCALARS:
-                    word = words.item(field.word)
-                    setattr(instance, name, word if field.kind == "int" else bool(word))
+        for instance, name, view, word, convert in self._scalars:
+            setattr(instance, name, convert(view.item(word)))
 
     def _address(self, instance: Any) -> int:
         return int(self._structs[id(instance)][2].ctypes.data)

@@ -20,6 +20,7 @@ from pdmp.compiler.objects.fingerprint import module_fingerprint
 from pdmp.compiler.objects.foreign import CallbackError, take_raised
 from pdmp.compiler.objects.layout import Layout, Mirror
 from pdmp.compiler.objects.lowering import MethodType, ObjectType
+from pdmp.compiler.objects.subroutine import compile_entry
 from pdmp.errors import CompilationError
 
 _MODULES = ("functions", "generator", "layout", "lowering", "method", "subroutine")
@@ -87,13 +88,10 @@ def _compile(key: str, layout: Layout, name: str) -> Callable[[int], Any]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)
-            dispatcher = numba.njit(entry, nogil=True, no_cfunc_wrapper=True)
-            dispatcher.targetctx.refresh()
-            dispatcher.compile((numba.int64,))
+            compiled = compile_entry(entry)
     except numba.NumbaError as error:
         raise CompilationError(f"{layout.cls.__name__}.{name} cannot be compiled: {error}") from error
-    (compiled,) = dispatcher.overloads.values()
     if not compiled.library.has_dynamic_globals:
         with contextlib.suppress(pickle.PicklingError, RuntimeError, TypeError, ValueError):
             cache.store(key, serialize.dumps(compiled._reduce()))
-    return dispatcher
+    return compiled.entry_point

@@ -6,6 +6,7 @@ compile an event loop.
 
 from typing import Any
 
+import llvmlite.binding as llvm
 from numba.core import compiler, errors, ir, types, typing, utils
 from numba.core.codegen import JITCodeLibrary
 from numba.core.cpu import FastMathOptions
@@ -26,6 +27,38 @@ class _Deferred(JITCodeLibrary):
         # The linker drops a function that nothing has yet called, so the last mention of each counts.
         self.callees = list(dict.fromkeys(reversed(self._linking_libraries)))[::-1]
         self._finalized = True
+
+
+class _Whole(JITCodeLibrary):
+    """The entry point, with all that it calls."""
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            # LLVM then inlines a function of any size that has one caller. Numba finds its own by name.
+            if function.linkage == llvm.Linkage.linkonce_odr and not function.name.startswith("NRT_"):
+                function.linkage = "internal"
+        # The first pass inlines, so that reference counts cancel before the second vectorises.
+        for level in (1, 3):
+            options = llvm.create_pipeline_tuning_options(speed_level=level)
+            options.loop_vectorization = level == 3
+            # Vectors here are short. Unrolled loops spend longer choosing a path than they save on it.
+            options.loop_interleaving = options.loop_unrolling = False
+            builder = llvm.create_pass_builder(self._codegen._tm, options)
+            passes = builder.getModulePassManager()
+            passes.add_refprune_pass()
+            passes.run(self._final_module, builder)
+
+
+def compile_entry(function: Any) -> Any:
+    """Compile a function of one integer, for Python to call without the GIL. Return Numba's result."""
+    flags = compiler.Flags()
+    flags.nrt = flags.release_gil = flags.no_cfunc_wrapper = True
+    target = cpu_target.target_context
+    library = _Whole(target.codegen(), function.__qualname__)
+    library.enable_object_caching()
+    return compiler.compile_extra(
+        cpu_target.typing_context, target, function, (types.int64,), None, flags, {}, library
+    )
 
 
 class Subroutine:
