@@ -1,7 +1,21 @@
-"""Names for the array types that components exchange."""
+"""The array types that components exchange, and copies in those types."""
+
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+
+
+def floats(values: ArrayLike) -> Floats:
+    """A float64 copy."""
+    return np.array(values, dtype=np.float64)
+
+
+def read_only(values: ArrayLike, dtype: Any = None) -> Any:
+    """A contiguous copy that cannot be written. Chains may share it, and checkpoints leave it out."""
+    array = np.array(values, dtype=dtype, order="C")
+    array.flags.writeable = False
+    return array

@@ -2,12 +2,13 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import attrs
 import numpy as np
 
-from pdmp.errors import InputError
+from pdmp.errors import CompositionError, InputError
 
 
 def require_count(name: str, value: Any, least: int) -> None:
@@ -42,6 +43,19 @@ def probability(instance: Any, attribute: "attrs.Attribute[Any]", value: Any) ->
     """An attrs validator for a number in [0, 1]."""
     if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
         raise InputError(f"{type(instance).__name__} needs {attribute.name} in [0, 1]; got {value!r}.")
+
+
+def wraps(base: type) -> Callable[[Any, Any, Any], None]:
+    """An attrs validator for the inner part of a component that wraps another."""
+
+    def check(instance: Any, attribute: Any, value: Any) -> None:
+        if not isinstance(value, base):
+            article = "an" if base.__name__[0] in "AEIOU" else "a"
+            raise CompositionError(
+                f"{type(instance).__name__} wraps {article} {base.__name__}; got {value!r}."
+            )
+
+    return check
 
 
 optional_positive = attrs.validators.optional(positive)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.distributions import Beta, Normal
 from torch.nn.functional import softplus
 
-from pdmp.arrays import Floats
+from pdmp.arrays import Floats, floats
 from pdmp.errors import InputError
 from pdmp.targets import DataTarget, Target
 
@@ -33,10 +33,6 @@ __all__ = [
     "speed_problems",
     "weibull",
 ]
-
-
-def _vector(values: ArrayLike) -> Floats:
-    return np.array(values, dtype=np.float64)
 
 
 @attrs.frozen(eq=False)
@@ -59,9 +55,9 @@ class Problem:
 
     name: str
     target: Target
-    x0: Floats = attrs.field(converter=_vector)
-    mean: Floats | None = attrs.field(default=None, converter=attrs.converters.optional(_vector))
-    sd: Floats | None = attrs.field(default=None, converter=attrs.converters.optional(_vector))
+    x0: Floats = attrs.field(converter=floats)
+    mean: Floats | None = attrs.field(default=None, converter=attrs.converters.optional(floats))
+    sd: Floats | None = attrs.field(default=None, converter=attrs.converters.optional(floats))
     data: dict[str, NDArray[Any]] = attrs.field(factory=dict, repr=False)
 
 
@@ -170,9 +166,9 @@ def dugongs() -> Problem:
     and flat on the rest. The moments are from a million NUTS draws, to the digits shown.
     """
     # fmt: off
-    age = _vector([1.0, 1.5, 1.5, 1.5, 2.5, 4.0, 5.0, 5.0, 7.0, 8.0, 8.5, 9.0, 9.5, 9.5,
+    age = floats([1.0, 1.5, 1.5, 1.5, 2.5, 4.0, 5.0, 5.0, 7.0, 8.0, 8.5, 9.0, 9.5, 9.5,
                    10.0, 12.0, 12.0, 13.0, 13.0, 14.5, 15.5, 15.5, 16.5, 17.0, 22.5, 29.0, 31.5])
-    length = _vector([1.80, 1.85, 1.87, 1.77, 2.02, 2.27, 2.15, 2.26, 2.47, 2.19, 2.26, 2.40, 2.39, 2.41,
+    length = floats([1.80, 1.85, 1.87, 1.77, 2.02, 2.27, 2.15, 2.26, 2.47, 2.19, 2.26, 2.40, 2.39, 2.41,
                       2.50, 2.32, 2.32, 2.43, 2.47, 2.56, 2.65, 2.47, 2.64, 2.56, 2.70, 2.72, 2.57])
     # fmt: on
     return Problem(

@@ -3,23 +3,19 @@
 import attrs
 import numpy as np
 
-from pdmp.arrays import Floats
+from pdmp.arrays import Floats, floats
 
 # Kinds of event: plain integers, so that compiled code can compare them. Users' own kinds start at 100.
 FLIP, BOUNCE, REFRESH, STICK, UNSTICK = range(5)
 KIND_NAMES = {FLIP: "FLIP", BOUNCE: "BOUNCE", REFRESH: "REFRESH", STICK: "STICK", UNSTICK: "UNSTICK"}
 
 
-def _vector(values: Floats) -> Floats:
-    return np.array(values, dtype=np.float64)
-
-
 @attrs.define(eq=False)
 class State:
     """A position and a velocity. Components write into the arrays, and never rebind them."""
 
-    position: Floats = attrs.field(converter=_vector)
-    velocity: Floats = attrs.field(converter=_vector)
+    position: Floats = attrs.field(converter=floats)
+    velocity: Floats = attrs.field(converter=floats)
 
     def assign(self, other: "State") -> None:
         """Become a copy of `other`."""

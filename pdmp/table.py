@@ -20,9 +20,15 @@ class MissingLabelError(InputError, KeyError):
     __str__ = InputError.__str__  # KeyError's would wrap the message in quotes.
 
 
+def subscript(index: Iterable[object]) -> str:
+    """Print an index as "[1, 2]", and that of a scalar as nothing."""
+    inner = ", ".join(map(str, index))
+    return f"[{inner}]" if inner else ""
+
+
 def element_label(name: str, shape: tuple[int, ...], index: int | np.integer) -> str:
     """The label of a parameter's element at a flat index: ``sigma``, ``beta[0]`` or ``L[1, 0]``."""
-    return f"{name}[{', '.join(map(str, np.unravel_index(index, shape)))}]" if shape else name
+    return name + subscript(np.unravel_index(index, shape)) if shape else name
 
 
 def format_number(value: float, digits: int = 3) -> str:

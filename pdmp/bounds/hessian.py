@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from pdmp.arrays import Floats
+from pdmp.arrays import Floats, read_only
 from pdmp.bounds.base import BoundStrategy
 from pdmp.bounds.envelope import Envelope
 from pdmp.bounds.ray import Ray
@@ -49,8 +49,7 @@ def as_symmetric(value: Any) -> Any:
         raise InputError(f"Give a finite number, a diagonal or a square matrix; got {value!r}.")
     if np.abs(array - array.T).max() > 1e-8 * np.abs(array).max():
         raise InputError(f"The matrix must be symmetric; got {value!r}.")
-    array = np.array(0.5 * (array + array.T))
-    array.flags.writeable = False
+    array = read_only(0.5 * (array + array.T))
     return array if array.ndim else float(array)
 
 

@@ -11,6 +11,7 @@ from pdmp.bounds.adaptive import AdaptiveBound
 from pdmp.bounds.base import BoundStrategy, Pilot
 from pdmp.bounds.envelope import Envelope
 from pdmp.bounds.ray import Probe, Ray
+from pdmp.checks import wraps
 from pdmp.component import Coordinates
 from pdmp.errors import CompositionError, FallbackWarning, warn
 from pdmp.rates.base import SwitchingRate
@@ -76,11 +77,7 @@ class RemainderBound(BoundStrategy):
         Bounds the smooth part: the prior, the exact rows and the control variate.
     """
 
-    inner: BoundStrategy = attrs.field(factory=AdaptiveBound)
-
-    def __attrs_post_init__(self) -> None:
-        if not isinstance(self.inner, BoundStrategy):
-            raise CompositionError(f"RemainderBound wraps a BoundStrategy; got {self.inner!r}.")
+    inner: BoundStrategy = attrs.field(factory=AdaptiveBound, validator=wraps(BoundStrategy))
 
     def init(self, ray: Ray) -> _Memory:
         if (estimate := BatchGradient.within(ray.memory)) is None:

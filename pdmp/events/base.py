@@ -6,8 +6,8 @@ from typing import Any
 import attrs
 from numpy.random import Generator
 
+from pdmp.checks import wraps
 from pdmp.component import Component, Coordinates
-from pdmp.errors import CompositionError
 from pdmp.events.velocities import SignVelocities, Velocities
 from pdmp.state import Event, State
 
@@ -30,16 +30,11 @@ class EventKernel(Component):
         return None
 
 
-def _is_kernel(instance: Any, attribute: Any, value: Any) -> None:
-    if not isinstance(value, EventKernel):
-        raise CompositionError(f"{type(instance).__name__} wraps an EventKernel; got {value!r}.")
-
-
 @attrs.frozen
 class WrappedKernel(EventKernel):
     """A kernel that behaves as `inner` does. Subclass it to add a kind of event to any kernel."""
 
-    inner: EventKernel = attrs.field(validator=_is_kernel)
+    inner: EventKernel = attrs.field(validator=wraps(EventKernel))
 
     def jump(self, state: State, event: Event, rng: Generator) -> None:
         self.inner.jump(state, event, rng)

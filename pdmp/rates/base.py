@@ -8,8 +8,8 @@ import attrs
 from numpy.random import Generator
 
 from pdmp.arrays import Floats
+from pdmp.checks import wraps
 from pdmp.component import Component, Coordinates
-from pdmp.errors import CompositionError
 from pdmp.state import FLIP, Event, State
 from pdmp.targets.oracle import Oracle
 from pdmp.targets.preconditioner import Preconditioner
@@ -73,16 +73,11 @@ class SwitchingRate(Component):
         """Renew the draw behind a random estimate. The loop calls this before each proposal."""
 
 
-def _is_rate(instance: Any, attribute: Any, value: Any) -> None:
-    if not isinstance(value, SwitchingRate):
-        raise CompositionError(f"{type(instance).__name__} wraps a SwitchingRate; got {value!r}.")
-
-
 @attrs.frozen
 class WrappedRate(SwitchingRate):
     """A rate that behaves as `inner` does. Subclass it to add to any rate."""
 
-    inner: SwitchingRate = attrs.field(validator=_is_rate)
+    inner: SwitchingRate = attrs.field(validator=wraps(SwitchingRate))
 
     def signed(self, state: State, gradient: Floats, out: Floats) -> None:
         self.inner.signed(state, gradient, out)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pdmp.arrays import Floats, Integers
+from pdmp.arrays import Floats, Integers, read_only
 from pdmp.compiler.graph import compile_function
 from pdmp.compiler.objects import Function, invoke
 from pdmp.errors import CompilationError, InputError
@@ -25,12 +25,6 @@ from pdmp.vectors import copy
 # Spheres about the mode, in standard deviations beyond sqrt(d). A Gaussian has under 1e-8 outside the last.
 _SHELLS = np.array([0.0, 1.5, 3.0, 5.0])
 _HARD_BATCHES = 128
-
-
-def _read_only(values: Any) -> Any:
-    array = np.array(values, order="C")
-    array.flags.writeable = False
-    return array
 
 
 @attrs.frozen(eq=False)
@@ -52,11 +46,11 @@ class Design:
     order: int
     rows: int
     batch_size: int
-    exact: Integers = attrs.field(converter=_read_only)
-    centre: Floats = attrs.field(converter=_read_only)
-    gradient: Floats = attrs.field(converter=_read_only)
-    hessian: Floats = attrs.field(converter=_read_only, default=np.zeros((0, 0)))
-    whitening: Floats = attrs.field(converter=_read_only, default=np.zeros((0, 0)))
+    exact: Integers = attrs.field(converter=read_only)
+    centre: Floats = attrs.field(converter=read_only)
+    gradient: Floats = attrs.field(converter=read_only)
+    hessian: Floats = attrs.field(converter=read_only, default=np.zeros((0, 0)))
+    whitening: Floats = attrs.field(converter=read_only, default=np.zeros((0, 0)))
     radius: float = math.inf
 
     def row(self, place: int) -> int:
@@ -83,10 +77,10 @@ class Survey:
         As (spheres, batches, d), in the target's coordinates.
     """
 
-    centre: Floats = attrs.field(converter=_read_only)
-    whitening: Floats = attrs.field(converter=_read_only)
-    radii: Floats = attrs.field(converter=_read_only)
-    rests: Floats = attrs.field(converter=_read_only)
+    centre: Floats = attrs.field(converter=read_only)
+    whitening: Floats = attrs.field(converter=read_only)
+    radii: Floats = attrs.field(converter=read_only)
+    rests: Floats = attrs.field(converter=read_only)
 
     def worst(self, preconditioner: Preconditioner) -> Floats:
         """For each sphere, the most that a rest adds to the rates at unit speeds, over 1 + radius^2."""

@@ -3,7 +3,7 @@
 import math
 import numbers
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pdmp.errors import InputError, TargetError
+from pdmp.table import subscript
 
 _SCAN_ELEMENTS = 1 << 18
 
@@ -24,12 +25,6 @@ class Frame(Tensor):
 
     def __getitem__(self, key: Any) -> Tensor:
         return self.by_name[key] if isinstance(key, str) else super().__getitem__(key)
-
-
-def subscript(index: Iterable[int]) -> str:
-    """Print an index as "[1, 2]", and that of a scalar as nothing."""
-    inner = ", ".join(map(str, index))
-    return f"[{inner}]" if inner else ""
 
 
 def is_table(value: object) -> bool:

@@ -13,7 +13,8 @@ from torch.distributions.constraints import Constraint
 
 from pdmp.arrays import Floats
 from pdmp.errors import InputError, LimitError
-from pdmp.targets.data import as_array, subscript
+from pdmp.table import subscript
+from pdmp.targets.data import as_array
 from pdmp.targets.supports import Bijection, Identity, Shape, bijection_for
 
 MAX_DIMENSION = 100_000

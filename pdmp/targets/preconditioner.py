@@ -3,13 +3,11 @@
 import attrs
 import numpy as np
 
-from pdmp.arrays import Floats
+from pdmp.arrays import Floats, read_only
 
 
 def _owned(values: Floats) -> Floats:
-    array = np.array(values, dtype=np.float64, order="C")
-    array.flags.writeable = False
-    return array
+    return read_only(values, np.float64)
 
 
 @attrs.frozen(eq=False)

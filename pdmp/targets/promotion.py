@@ -17,8 +17,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from pdmp.table import subscript
 from pdmp.targets.context import SharedChange
-from pdmp.targets.data import first_bad, share, subscript
+from pdmp.targets.data import first_bad, share
 
 Guard = Callable[[], AbstractContextManager[Any]]
 

@@ -10,6 +10,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from pdmp.arrays import read_only
 from pdmp.compiler.objects.fingerprint import fingerprint
 from pdmp.errors import CompilationError
 
@@ -196,8 +197,7 @@ def _as_array(value: Any) -> np.ndarray | None:
     if isinstance(value, tuple | list) and not hasattr(value, "_fields") and value:
         if not all(isinstance(item, numbers.Real) for item in value):
             return None
-        value = np.array(value)
-        value.flags.writeable = False
+        value = read_only(value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.dtype.isnative:
         return value
     return None
