@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+_IMMUTABLE = 1 << 8  # Py_TPFLAGS_IMMUTABLETYPE
 _PACKAGE = Path(__file__).parents[2]
 # Numba has its own versions of these packages' functions.
 _BUILT_IN = frozenset({"numba", "numpy", "scipy", "torch", "attr", "attrs"})
@@ -77,8 +78,8 @@ def module_fingerprint(name: str) -> str:
 
 
 @functools.cache
-def _is_our_module(name: str) -> bool:
-    return name.partition(".")[0] == __name__.partition(".")[0]
+def _is_our_module(name: str | None) -> bool:
+    return (name or "").partition(".")[0] == __name__.partition(".")[0]
 
 
 def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -112,7 +113,9 @@ def _describe(value: Any, names: set[str], seen: set[Any]) -> Iterator[str]:
                     yield from _describe(vars(value)[name], names, seen)
     elif isinstance(value, type | types.FunctionType):
         yield f"{value.__module__}.{value.__qualname__}"
-        if value not in seen and is_followed(value.__module__):
+        # A class made by `exec` without a module's name claims to be built in. Unlike those, it is mutable.
+        is_nameless = value.__module__ == "builtins" and not getattr(value, "__flags__", 0) & _IMMUTABLE
+        if value not in seen and (is_nameless or is_followed(value.__module__)):
             seen.add(value)
             yield from _members(value, seen) if isinstance(value, type) else _body(value, seen)
     elif isinstance(getattr(value, "py_func", None), types.FunctionType):

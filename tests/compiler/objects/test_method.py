@@ -104,6 +104,13 @@ def test_a_changed_global_or_closure_is_never_stale(monkeypatch):
     assert compile_method(Caller(adder(amounts)), "go")() == 8.0
 
 
+def test_classes_made_by_exec_compile_and_are_told_apart():
+    for answer in (1.0, 2.0):
+        names = {}
+        exec(f"import attrs\n@attrs.define\nclass Part:\n    def go(self):\n        return {answer}", names)
+        assert compile_method(names["Part"](), "go")() == answer
+
+
 @attrs.define
 class Faulty:
     part: Parent = Parent()
