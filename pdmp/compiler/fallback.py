@@ -60,10 +60,8 @@ class Compiler:
         if self.requested == "python":
             return None
         with self._lock:
-            start = time.perf_counter()
             try:
-                with stage("Compiling"), reporting_breakage():
-                    return compile_it()
+                return self._compile(compile_it)
             except CompilationError as error:
                 if self.requested == "compiled":
                     raise
@@ -73,8 +71,6 @@ class Compiler:
                     "this."
                 )
                 return None
-            finally:
-                self._seconds += time.perf_counter() - start
 
     def program(self, key: Hashable, function: TorchFunction, points: Sequence[Floats]) -> Program | None:
         """The native code of a torch function, checked at `points`, or None if it has to run eagerly."""
@@ -88,9 +84,7 @@ class Compiler:
         with self._lock:
             program = self._programs.get(key)
             if program is None:
-                start = time.perf_counter()
-                program = self._programs[key] = compile_it()
-                self._seconds += time.perf_counter() - start
+                program = self._programs[key] = self._compile(compile_it)
             return program
 
     def check_randomness(self, root: object, method: str) -> None:
@@ -106,3 +100,12 @@ class Compiler:
         """Use the python engine from now on. Only the first reason is kept."""
         with self._lock:
             self._notices = self._notices or (notice,)
+
+    def _compile(self, compile_it: Callable[[], T]) -> T:
+        """Time a compilation, and name it on the progress bar. Call it with the lock held."""
+        start = time.perf_counter()
+        try:
+            with stage("Compiling"), reporting_breakage():
+                return compile_it()
+        finally:
+            self._seconds += time.perf_counter() - start

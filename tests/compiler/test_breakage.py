@@ -11,6 +11,7 @@ import pytest
 import pdmp
 from pdmp.compiler.graph import program
 from pdmp.compiler.objects import method, object_types
+from pdmp.targets import oracle
 from tests.helpers import normal
 
 SCRIPT = """
@@ -62,6 +63,13 @@ def test_an_unexpected_failure_of_either_compiler_falls_back(module, name, monke
         assert simulator.run(normal, [0.0], pdmp.Stop(events=5), seed=1).engine == "python"
     with pytest.raises(pdmp.CompilationError, match="compiler failed with TypeError"):
         simulator.run(normal, [0.0], pdmp.Stop(events=5), engine="compiled")
+
+
+def test_an_unexpected_failure_of_an_enclosure_names_the_libraries(monkeypatch):
+    monkeypatch.setattr(oracle, "compile_enclosure", lambda another, signature: None)
+    simulator = pdmp.ZigZag(bound=pdmp.ProvedBound()).build()
+    with pytest.raises(pdmp.CompositionError, match=r"compiler failed with TypeError.*numba \d"):
+        simulator.run(normal, [0.0], pdmp.Stop(events=5), seed=1, engine="python")
 
 
 def test_numba_s_own_files_are_not_blamed_on_windows(monkeypatch):
