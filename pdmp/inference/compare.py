@@ -1,9 +1,9 @@
 """Several samplers on several targets, at an equal budget of gradients."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -21,9 +21,9 @@ from pdmp.errors import (
     InputError,
     PDMPError,
     PDMPWarning,
-    import_extra,
     warn,
 )
+from pdmp.inference.comparison_plot import plot_comparison
 from pdmp.inference.parallel.executor import require_executor
 from pdmp.inference.result import Result
 from pdmp.inference.sample import sample
@@ -34,14 +34,15 @@ from pdmp.stop import Stop
 from pdmp.table import Table
 from pdmp.targets.target import Target, as_target
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _PAPER = (gallery.iso_g2, gallery.cor_g2, gallery.dsc_g2, gallery.bimod_g2, gallery.lt2, gallery.ht2)
 _IN_FLIGHT = 8  # runs handed to an executor at a time
 _MEASURES = {"ess_per_gradient": "ESS per gradient", "ess_per_second": "ESS per second"}
 _FEWEST_EFFECTIVE = 100  # below this, an ESS is itself unreliable
 _LEAST_SECONDS = 1e-9  # keeps a run that took no time from dividing by zero
 _LONGEST_CAUSE = 90  # characters of an error's message, so that its note fits in a table
-_MARKERS = "osD^v<>"
-_BAND_HEIGHT = 0.8  # the share of a target's row over which its samplers are spread
 
 
 class _Task(NamedTuple):
@@ -117,48 +118,20 @@ class Comparison:
     def _repr_html_(self) -> str:
         return self.table._repr_html_()
 
-    def plot(self) -> np.ndarray:
-        """Draw ESS per gradient and per second, as the median and range of the repeats. Return both Axes."""
-        pyplot = import_extra("matplotlib.pyplot", "plot")
+    def plot(self, axes: "Sequence[Axes] | None" = None) -> np.ndarray:
+        """Draw ESS per gradient and per second, as the median and range of the repeats. Return both Axes.
+
+        Parameters
+        ----------
+        axes
+            The two Axes to draw on; by default those of a new figure.
+        """
         groups = self._groups()
-        targets = list(dict.fromkeys(target for target, _ in groups))
-        samplers = list(dict.fromkeys(sampler for _, sampler in groups))
-        height = 1.4 + len(targets) * (0.2 + 0.11 * len(samplers))
-        figure, axes = pyplot.subplots(1, 2, sharey=True, figsize=(9, height), layout="constrained")
-        handles = {}
-        for ax, (measure, title) in zip(axes, _MEASURES.items()):
-            for (target, sampler), runs in groups.items():
-                index = samplers.index(sampler)
-                values = _values(runs, measure)
-                y = targets.index(target) + _BAND_HEIGHT * ((index + 0.5) / len(samplers) - 0.5)
-                colour = f"C{index}"
-                if not values.any():
-                    where = ax.get_yaxis_transform()
-                    ax.text(
-                        0.01,
-                        y,
-                        f"{sampler} failed",
-                        color=colour,
-                        size="x-small",
-                        va="center",
-                        transform=where,
-                    )
-                    continue
-                ax.plot([values.min(), values.max()], [y, y], color=colour, linewidth=1)
-                marker = _MARKERS[index % len(_MARKERS)]
-                (handles[sampler],) = ax.plot(np.median(values), y, marker, color=colour, markersize=5)
-            for row in range(0, len(targets), 2):
-                ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
-            ax.set(xlabel=title, xscale="log" if handles else "linear")
-            ax.tick_params(axis="x", which="minor", labelsize="x-small")
-            ax.grid(axis="x", color="0.85", linewidth=0.5)
-        axes[0].set_yticks(range(len(targets)), targets, parse_math=False)
-        axes[0].set_ylim(len(targets) - 0.5, -0.5)
-        shown = [sampler for sampler in samplers if sampler in handles]
-        figure.legend(
-            [handles[name] for name in shown], shown, loc="outside upper center", ncols=4, frameon=False
-        )
-        return axes
+        panels = {
+            title: {pair: _values(runs, measure) for pair, runs in groups.items()}
+            for measure, title in _MEASURES.items()
+        }
+        return plot_comparison(panels, axes)
 
     def _groups(self) -> dict[tuple[str, str], list[Measurement]]:
         groups: dict[tuple[str, str], list[Measurement]] = {}

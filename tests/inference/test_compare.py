@@ -1,11 +1,14 @@
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 import pdmp
 from pdmp import gallery
 from pdmp.diagnostics import worst
+from pdmp.inference.comparison_plot import plot_comparison
 
 SAMPLERS = {
     "whitened": pdmp.ZigZag(),
@@ -54,6 +57,32 @@ def test_the_plot_shows_the_table(comparison):
         np.testing.assert_allclose(dots, values[np.isfinite(values)])
         assert [text.get_text() for text in ax.texts] == ["wrong failed"] * 2
     per_gradient.figure.canvas.draw()
+
+
+def test_the_plot_can_go_on_the_axes_of_a_larger_figure(comparison):
+    figure = pyplot.figure()
+    mine = figure.subplots(3)
+    assert list(comparison.plot(mine[1:])) == list(mine[1:])
+    assert [bool(ax.lines) for ax in mine] == [False, True, True]
+    assert not figure.legends
+    assert [text.get_text() for text in mine[1].get_legend().get_texts()] == ["whitened", "bare"]
+    with pytest.raises(pdmp.InputError, match="takes 2 Axes"):
+        comparison.plot(mine[0])
+
+
+@pytest.mark.parametrize("spread", [1.05, 1.5, 3, 8, 30, 1e3, 1e6])
+def test_the_plot_has_a_readable_scale(spread):
+    panel = {("t", "a"): np.array([2.1e5]), ("t", "b"): np.array([2.1e5 * spread])}
+    ax, _ = plot_comparison({"first": panel, "second": panel}, None)
+    ax.figure.canvas.draw()
+    low, high = ax.get_xlim()
+    labels = [
+        x for x in ax.get_xticklabels(which="both") if x.get_text() and low <= x.get_position()[0] <= high
+    ]
+    boxes = [label.get_window_extent() for label in labels]
+    assert len(boxes) >= 2
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+    pyplot.close(ax.figure)
 
 
 def test_an_executor_gives_the_same_runs(comparison):
