@@ -15,7 +15,8 @@ from torch.distributions.constraints import Constraint
 from pdmp._utils.arrays import Floats
 from pdmp.errors import InputError, LimitError
 from pdmp.table import subscript
-from pdmp.targets.bijections import Bijection, Circle, Identity, bijection_for
+from pdmp.targets.bijection_choice import bijection_for
+from pdmp.targets.bijections import Bijection, Circle, Identity
 from pdmp.targets.data import as_array
 from pdmp.targets.edges.edge import attach
 from pdmp.targets.edges.mode import ExactEdges

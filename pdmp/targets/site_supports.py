@@ -21,7 +21,7 @@ from torch.distributions import (
 from torch.distributions.constraints import Constraint
 
 from pdmp.errors import TargetError, import_extra
-from pdmp.targets.bijections import bijection_for
+from pdmp.targets.bijection_choice import bijection_for
 from pdmp.targets.boundaries.ranges import Range, between, range_of_support
 from pdmp.targets.boundaries.watcher import Watcher
 from pdmp.targets.context import opts_out

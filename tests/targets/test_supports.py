@@ -5,7 +5,7 @@ from torch.distributions import constraints
 
 from pdmp.errors import InputError
 from pdmp.targets import Target, ordered, positive_ordered
-from pdmp.targets.bijections import bijection_for
+from pdmp.targets.bijection_choice import bijection_for
 from pdmp.targets.context import torch_context
 
 
