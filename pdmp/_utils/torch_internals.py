@@ -50,6 +50,11 @@ def is_in_transform() -> bool:
     return False
 
 
+def write_count(tensor: torch.Tensor) -> int:
+    """How often a tensor has been written in place. Autograd rests on this count, so it has no stand-in."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
 def untraced() -> AbstractContextManager[object]:
     """Hide some work from the tracer. If torch cannot, the tracer refuses it and the run falls back."""
     return (_disable_dispatch or contextlib.nullcontext)()

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from pdmp._utils.torch_internals import untraced
+from pdmp._utils.torch_internals import untraced, write_count
 from pdmp.targets.context import SharedChange
 from pdmp.targets.data import first_bad, share
 from pdmp.targets.masking import call_with_gaps
@@ -253,7 +253,7 @@ class Watch(Promotion):
         super().__exit__(*exception)
         self.observations.promoted |= self.promoted
         for _, copy in self.copies.values():
-            self.observations.wrote |= copy._version > 0
+            self.observations.wrote |= write_count(copy) > 0
 
     def observe(self, name: str, args: Sequence[object], result: object) -> None:
         varies = any(tensor.requires_grad for tensor in tensors_in(args))

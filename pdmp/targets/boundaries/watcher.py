@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from pdmp._utils.torch_internals import unwatched
+from pdmp._utils.torch_internals import unwatched, write_count
 from pdmp.targets.boundaries import ranges
 from pdmp.targets.boundaries.ranges import Range
 from pdmp.targets.boundaries.steps import RANKINGS, Step, is_piecewise_constant, ranking, steps_of
@@ -75,7 +75,7 @@ class Watcher(TorchFunctionMode):
         self._unused_rankings = WeakIdKeyDictionary()
 
     def follow(self, parameter: Tensor, bounds: Range | None) -> None:
-        self._facts[parameter] = Facts(range=bounds, version=parameter._version)
+        self._facts[parameter] = Facts(range=bounds, version=write_count(parameter))
 
     def facts(self, value: object) -> Facts | None:
         """None for anything that does not depend on the parameters."""
@@ -84,7 +84,7 @@ class Watcher(TorchFunctionMode):
         known = self._facts.get(value)
         if known is None:
             return _UNKNOWN if value._base is not None and value._base in self._facts else None
-        is_current = value.is_inference() or known.version == value._version
+        is_current = known.version == write_count(value)
         return known if is_current else attrs.evolve(_UNKNOWN, detached=known.detached)
 
     def is_decided(self, step: Step) -> bool:
@@ -165,7 +165,7 @@ class Watcher(TorchFunctionMode):
             if bounds and place < len(bounds) and output.is_floating_point():
                 with contextlib.suppress(RuntimeError):
                     known = ranges.between(output, *bounds[place])
-            version = 0 if output.is_inference() else output._version
+            version = write_count(output)
             self._facts[output] = Facts(stepped, facts.plateaus or stepped, facts.detached, known, version)
             if writes and output._base is not None:
                 self._facts[output._base] = attrs.evolve(_UNKNOWN, detached=facts.detached)

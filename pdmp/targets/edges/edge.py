@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pdmp._utils.torch_internals import write_count
+
 _DEEPEST = 40  # deferred calls in a chain. Each takes a few frames of Python's stack when it is made
 _EDGES = "_pdmp_edges"
 _CONSTANT = "_pdmp_constant"
@@ -24,14 +26,14 @@ class Deferred:
         self.depth: int = 1 + max((x.depth for x in leaves if isinstance(x, Deferred)), default=0)
         self._function = function
         self._args = args
-        self._versions = [(x, _version(x)) for x in leaves if isinstance(x, Tensor)]
+        self._versions = [(x, write_count(x)) for x in leaves if isinstance(x, Tensor)]
         self._value: Tensor | None = None
         if self.depth > _DEEPEST:
             self()
 
     def __call__(self) -> Tensor:
         if self._value is None:
-            if any(_version(tensor) != version for tensor, version in self._versions):
+            if any(write_count(tensor) != version for tensor, version in self._versions):
                 raise StaleError
             self._value = self._function(*_resolve(self._args))
             self.depth = 0
@@ -87,7 +89,7 @@ Edges = dict[Side, Edge]
 def attach(tensor: Tensor, edges: Edges) -> None:
     """Keep edges with a tensor, until it is written to."""
     if edges:
-        setattr(tensor, _EDGES, (_version(tensor), edges))
+        setattr(tensor, _EDGES, (write_count(tensor), edges))
 
 
 def edges_of(value: object) -> Edges:
@@ -96,7 +98,7 @@ def edges_of(value: object) -> Edges:
 
 def mark_constant(tensor: Tensor, number: float) -> None:
     """Note that every element is this number. Reading a tensor to find that out could not be compiled."""
-    setattr(tensor, _CONSTANT, (_version(tensor), float(number)))
+    setattr(tensor, _CONSTANT, (write_count(tensor), float(number)))
 
 
 def number_of(value: object) -> float | None:
@@ -148,11 +150,7 @@ def _plain_gap(value: Any, bound: float, sign: int) -> Tensor:
 def _recall(value: object, attribute: str) -> Any:
     if not isinstance(value, Tensor) or (noted := value.__dict__.get(attribute)) is None:
         return None
-    return noted[1] if noted[0] == _version(value) else None
-
-
-def _version(tensor: Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version
+    return noted[1] if noted[0] == write_count(value) else None
 
 
 def _leaves(nest: Sequence[Any]) -> list[Any]:
