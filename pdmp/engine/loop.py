@@ -277,17 +277,17 @@ class Process:
 
     def _choose_clock(self) -> int:
         rates = self.proposal.rates
+        envelope = self.envelope
         # Given acceptance, the level is uniform below the total rate, so it serves for this choice too.
-        level = self.envelope.level
+        level = envelope.level
         # The levels below the lower bounds have been dealt with, so the choice is among what is left.
-        for k in range(len(self.envelope.lower)):
-            sure = self.envelope.sure_rate(k)
-            level -= sure
-            rates[k] -= sure
+        for k in range(len(envelope.lower)):
+            level -= envelope.sure_rate(k)
         chosen = 0
         for k in range(len(rates)):
+            sure = envelope.sure_rate(k) if k < len(envelope.lower) else 0.0
             # With no branch on the sign, which is a coin toss.
-            rate = max(rates[k], 0.0)
+            rate = max(rates[k] - sure, 0.0)
             chosen = max(chosen, k * (rate > 0.0))
             level -= rate
             if level < 0.0:
