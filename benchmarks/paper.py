@@ -75,12 +75,14 @@ def robustness() -> None:
         for ax, (name, chains) in zip(pair, paths.items()):
             for chain in chains:
                 (line,) = ax.plot(*chain.T, linewidth=0.7)
-                ax.plot(*chain[0], "o", color=line.get_color())
-                ax.plot(*chain[-1], "*", color="black", markersize=9, zorder=3)
+                (start,) = ax.plot(*chain[0], "o", color=line.get_color())
+                (end,) = ax.plot(*chain[-1], "*", color="black", markersize=9, zorder=3)
             ax.set(title=f"{name} on {problem.name}", aspect="equal")
         counts.append(
             [sum(np.abs(chain).max(axis=1).min() < bulk for chain in chains) for chains in paths.values()]
         )
+    key = ["path, in a colour for each chain", "start", "end"]
+    figure.legend([line, start, end], key, loc="outside upper center", ncols=3, frameon=False)
     save(figure, "robustness")
     show(["HT2", "LT2"], dict(zip(paths, np.transpose(counts))), "Of 16 chains, reached the bulk")
 
@@ -96,7 +98,8 @@ def dugongs() -> None:
         for t_max in horizons
     ]
     figure, ax = plt.subplots(figsize=(8, 4), layout="constrained")
-    ax.violinplot(costs, showmedians=True)
+    violins = ax.violinplot(costs, showmedians=True)
+    ax.legend([violins["bodies"][0], violins["cmedians"]], ["spread of 40 runs", "least, median and most"])
     ax.set_xticks(range(1, 8), map(str, horizons))
     ax.set(xlabel="t_max", ylabel="gradients for 1,000 events", title="Dugongs: the choice of horizon")
     save(figure, "horizon")
@@ -125,6 +128,8 @@ def dugongs() -> None:
     for column, (name, unit) in enumerate([("Automatic Zig-Zag", "event"), ("HMC", "iteration")]):
         axes[0, column].set_title(name)
         axes[-1, column].set_xlabel(unit)
+    key = [f"start {number}" for number in range(1, 11)]
+    figure.legend(axes[0, 0].lines, key, loc="outside right center", frameon=False)
     save(figure, "far-starts")
     print(f"Of 10 far starts, in the bulk after 100,000 gradients: Zig-Zag {arrived[0]}, HMC {arrived[1]}\n")
 
