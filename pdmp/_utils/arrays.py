@@ -6,6 +6,9 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
+#: The largest relative error of one rounding in float64.
+UNIT_ROUNDOFF = 2.0**-53
+
 
 def floats(values: ArrayLike) -> Floats:
     """A float64 copy."""

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from pdmp._utils.arrays import Floats
+from pdmp._utils.arrays import UNIT_ROUNDOFF, Floats
 from pdmp.bounds.formulas import ELLIPSES, LINES, flow_of
 from pdmp.dynamics.base import Dynamics
 from pdmp.errors import CompositionError
@@ -13,7 +13,6 @@ from pdmp.targets.preconditioner import Preconditioner
 #: A quadratic in s, by its three coefficients, and how far a function may be from it.
 Quadratic = tuple[float, float, float, float]
 
-_UNIT_ROUNDOFF = 2.0**-53
 _ROUNDINGS_PER_COORDINATE = 8  # a change of coordinates has up to two sums over them, here and in the loop
 _FURTHER_ROUNDINGS = 64  # of the flow, and of the arithmetic here
 
@@ -83,7 +82,7 @@ class Curve:
         return cls(
             dynamics=dynamics,
             is_elliptic=degree == 2,
-            rounding=(_ROUNDINGS_PER_COORDINATE * terms + _FURTHER_ROUNDINGS) * _UNIT_ROUNDOFF,
+            rounding=(_ROUNDINGS_PER_COORDINATE * terms + _FURTHER_ROUNDINGS) * UNIT_ROUNDOFF,
             shift=preconditioner.shift,
             linear=preconditioner.linear_part(),
             absolute=preconditioner.absolute(),

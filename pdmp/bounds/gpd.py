@@ -107,7 +107,10 @@ class GPDBound(BoundStrategy[GPDMemory]):
         estimate = BatchGradient.within(ray.memory)
         population = self.population or (estimate.design.rows if estimate else None)
         if population is None:
-            raise CompositionError("GPDBound needs population=, unless the rate is a SubsampledRate.")
+            raise CompositionError(
+                "GPDBound must know how many draws of the rate its bound has to cover. Only a SubsampledRate "
+                "says so itself. For any other rate, give that number as population=."
+            )
         excesses = math.ceil(_TAIL * self.sample_size)
         seen = _Seen(times=np.zeros(_REMEMBERED), rates=np.zeros((_REMEMBERED, ray.size)))
         return GPDMemory(

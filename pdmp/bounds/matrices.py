@@ -23,9 +23,9 @@ def as_symmetric(value: object) -> Floats | float | None:
         array = np.array(np.nan)
     is_square = array.ndim < 2 or (array.ndim == 2 and array.shape[0] == array.shape[1])
     if not (is_square and array.size and np.isfinite(array).all()):
-        raise InputError(f"Give a finite number, a diagonal or a square matrix; got {value!r}.")
+        raise InputError(f"A bound takes a finite number, a diagonal or a square matrix; got {value!r}.")
     if np.abs(array - array.T).max() > _ASYMMETRY * np.abs(array).max():
-        raise InputError(f"The matrix must be symmetric; got {value!r}.")
+        raise InputError(f"The matrix of a bound must be symmetric; got {value!r}.")
     array = read_only(0.5 * (array + array.T))
     return array if array.ndim else float(array)
 

@@ -20,7 +20,8 @@ class ZeroBound(BoundStrategy[None]):
     def init(self, ray: Ray) -> None:
         if ray.size:
             raise CompositionError(
-                f"ZeroBound would never let {ray.switching!r} ring. Use a bound such as AdaptiveBound()."
+                f"ZeroBound proposes no events, so those of {ray.switching!r} would never happen. Use a "
+                "bound such as AdaptiveBound()."
             )
 
     def plan(self, ray: Ray, memory: None, envelope: Envelope) -> None:

@@ -25,7 +25,7 @@ def default_kernel(parts: Parts, start: State) -> PassOrReflect:
     """`PassOrReflect` for the sampler's law. Refuse a sampler for which that could be wrong."""
     law = parts.kernel.velocities()
     if len(start.extra):
-        fault = "has extra state, and only you know how that should turn"
+        fault = "has extra state, for which no rule of reflection is known"
     elif not _ignores_position(law):
         fault = "depends on the position"
     elif not _looks_symmetric(law, len(start.position)):

@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
+from pdmp._utils.arrays import UNIT_ROUNDOFF
 from pdmp.compiler.graph import build
 from pdmp.compiler.graph.ir import Array, Node, Unsupported, constant, scalar
 from pdmp.compiler.graph.lowering import RULES
 from pdmp.compiler.graph.lowering.linalg import product as times
 from pdmp.compiler.graph.taylor.branches import select
-from pdmp.compiler.graph.taylor.interval import UNIT_ROUNDOFF
 from pdmp.compiler.graph.taylor.model import TaylorModel, product
 
 #: LAPACK's answer is exact for a matrix within a few roundings for each row. This many covers ours and its.

@@ -9,10 +9,9 @@ import math
 
 import attrs
 
+from pdmp._utils.arrays import UNIT_ROUNDOFF
 from pdmp.compiler.graph.ir import Array, Operand, apply
 
-#: The largest relative error of one rounding.
-UNIT_ROUNDOFF = 2.0**-53
 #: More than all that underflow can lose in one operator, and yet a normal number, which is quick.
 UNDERFLOW = 2.0**-1000
 # A lower end is kept below this, so that no sum of lower ends overflows. The same goes for upper ends.

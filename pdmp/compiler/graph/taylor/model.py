@@ -13,10 +13,10 @@ from collections.abc import Callable, Sequence
 import attrs
 import numpy as np
 
+from pdmp._utils.arrays import UNIT_ROUNDOFF
 from pdmp.compiler.graph.ir import Array, Operand, Shape, apply, scalar
 from pdmp.compiler.graph.taylor.interval import (
     UNDERFLOW,
-    UNIT_ROUNDOFF,
     Interval,
     absolute,
     at_least,
