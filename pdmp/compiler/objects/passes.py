@@ -1,12 +1,14 @@
 """Steps added to Numba's pipeline, for the parts of Python's object model that it lacks."""
 
+import dis
 import inspect
 
 import numpy as np
 from numba.core import compiler, errors, ir, ir_utils, types, typing
+from numba.core.bytecode import ByteCodeInst
 from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
 from numba.core.typed_passes import NopythonRewrites, NopythonTypeInference
-from numba.core.untyped_passes import InlineClosureLikes
+from numba.core.untyped_passes import InlineClosureLikes, TranslateByteCode
 
 from pdmp._utils.reflection import is_library_file
 from pdmp.compiler.objects.mirror import StructLayout
@@ -15,6 +17,7 @@ from pdmp.compiler.objects.mirror import StructLayout
 _INHERITED = "^"
 # The expressions that Numba rewrites if they give an array. Its other rewrites are of indexing by a string.
 _ARRAY_MAKERS = ("unary", "binop", "inplace_binop", "call")
+_WORD_BYTES = 2  # of an instruction of Python's bytecode
 
 
 def class_member(layout: StructLayout, name: str) -> object:
@@ -82,6 +85,27 @@ class _FoldFlags(_Pass):
                 assignment.value = ir.Const(bool(member), assignment.loc, use_literal_type=False)
         state.func_ir._definitions = ir_utils.build_definitions(state.func_ir.blocks)
         return True
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _TranslateWithSuper(TranslateByteCode):
+    """From Python 3.12, `super().name` is one instruction, which Numba lacks. Give it a call and a lookup."""
+
+    _name = "pdmp_translate_with_super"
+
+    def run_pass(self, state: compiler.StateDict) -> bool:
+        table = state.bc.table
+        for fused in [each for each in table.values() if each.opname == "LOAD_SUPER_ATTR"]:
+            # The two lowest bits of its argument are flags, and the lowest says that a method is wanted.
+            lookup = (fused.arg >> 2) << 1 | fused.arg & 1
+            # The stack holds `super`, the class and the object. A call counts the class as its receiver.
+            steps = [("CALL", 1), ("LOAD_ATTR", lookup)]
+            # The instruction is followed by a word of cache, which leaves room for the second step.
+            for place, (name, argument) in enumerate(steps):
+                offset = fused.offset + place * _WORD_BYTES
+                table[offset] = ByteCodeInst(offset, dis.opmap[name], argument, offset + _WORD_BYTES)
+                table[offset].lineno = fused.lineno
+        return super().run_pass(state)
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)
@@ -186,7 +210,11 @@ class _InlineIfNeeded(InlineClosureLikes):
         return False if is_plain and is_library_file(state.func_id.filename) else super().run_pass(state)
 
 
-_REPLACED = {NopythonRewrites: _RewriteIfNeeded, InlineClosureLikes: _InlineIfNeeded}
+_REPLACED = {
+    TranslateByteCode: _TranslateWithSuper,
+    NopythonRewrites: _RewriteIfNeeded,
+    InlineClosureLikes: _InlineIfNeeded,
+}
 
 
 class Pipeline(compiler.CompilerBase):

@@ -98,6 +98,35 @@ def test_both_engines_give_the_right_value(name, expected):
     assert compile_method(Idioms(), name)() == expected
 
 
+@attrs.define
+class Heir(Idioms):
+    """Python 3.12 gave `super().name` an instruction of its own, with flags for these uses."""
+
+    @property
+    def whole(self):
+        return super().whole + 100
+
+    def scaled(self, x, *, by=1.0):
+        return x * by
+
+
+@attrs.define
+class Grandchild(Heir):
+    def scaled(self, x, *, by=1.0):
+        return -1.0
+
+    def go(self):
+        method = super().scaled
+        total = super().whole + method(2.0) + super().scaled(super().value(), by=3.0)
+        for k in range(2):
+            total += super().scaled(1000.0 if k else super().flag())
+        return total
+
+
+def test_super_gives_properties_and_methods_wherever_it_stands():
+    assert compile_method(Grandchild(2.0), "go")() == Grandchild(2.0).go() == 104 + 2 + 333 + 1007
+
+
 @pytest.mark.parametrize(("name", "culprit"), [("fail_below", "overrun"), ("fail_later", "fail_later")])
 def test_the_innermost_method_whose_error_was_not_caught_is_named(name, culprit):
     with pytest.raises(IndexError) as caught:
