@@ -5,6 +5,7 @@ the library versions and the record's tree. In that tree ``{"$array": member}`` 
 ``{"$float": "nan"}`` for a number that JSON lacks; a key of the record that starts with ``$`` has it doubled.
 """
 
+import contextlib
 import errno
 import functools
 import importlib.metadata
@@ -14,7 +15,7 @@ import os
 import platform
 import re
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO
 
@@ -53,7 +54,7 @@ def write(path: FilePath, kind: str, record: Record) -> None:
     tree = _encode(record, (), arrays)
     header = {"format_version": FORMAT_VERSION, "kind": kind, "versions": library_versions(), "record": tree}
     try:
-        with replacing(path) as file, zipfile.ZipFile(file, "w") as container:
+        with replacing(path) as file, _new_zip(file) as container:
             # The header goes first, so that a truncated file can still be told from a foreign one.
             container.writestr(_HEADER, json.dumps(header, indent=1, allow_nan=False))
             for name, array in arrays.items():
@@ -106,6 +107,17 @@ def _version(library: str) -> str:
         return importlib.metadata.version(library)
     except importlib.metadata.PackageNotFoundError:
         return "unknown"
+
+
+@contextlib.contextmanager
+def _new_zip(file: BinaryIO) -> Iterator[zipfile.ZipFile]:
+    """A zip that is abandoned on a failure. To close it then may raise an error that hides a Ctrl-C."""
+    container = zipfile.ZipFile(file, "w")
+    try:
+        yield container
+        container.close()
+    finally:
+        container.fp = None  # as after closing, so that the garbage collector does not try
 
 
 def _as_path(path: FilePath) -> Path:

@@ -1,8 +1,10 @@
 import errno
+import itertools
 import json
 import math
 import os
 import pickle
+import sys
 import zipfile
 
 import numpy as np
@@ -161,3 +163,35 @@ def test_a_full_disk_leaves_the_earlier_file(path, monkeypatch):
         archive.write(path, "result", {"draws": np.ones(3)})
     assert archive.read(path)[1]["seed"] == 3
     assert os.listdir(path.parent) == ["run"]
+
+
+def interrupt_at_call(count):
+    """A tracer that is Ctrl-C at the start of a call into `zipfile`, where Python looks for signals."""
+    calls = itertools.count()
+
+    def tracer(frame, event, argument):
+        is_zip = frame.f_code.co_filename == zipfile.__file__ and frame.f_code.co_name != "__del__"
+        if is_zip and frame.f_back.f_code.co_name != "__del__" and next(calls) == count:
+            raise KeyboardInterrupt
+
+    return tracer
+
+
+@pytest.mark.filterwarnings("error:.*ZipFile.__del__")  # an abandoned zip must not try to close
+def test_ctrl_c_anywhere_in_a_save_stays_an_interrupt_and_spares_the_file(tmp_path):
+    path = tmp_path / "file"
+    archive.write(path, "old", {})
+    earlier_tracer = sys.gettrace()
+    for count in itertools.count():
+        sys.settrace(interrupt_at_call(count))
+        try:
+            archive.write(path, "new", {"x": np.arange(3)})
+            break
+        except KeyboardInterrupt:
+            pass
+        finally:
+            sys.settrace(earlier_tracer)
+        assert archive.read(path)[0] == "old"
+        assert list(tmp_path.iterdir()) == [path]
+    assert count > 20
+    assert archive.read(path)[0] == "new"
