@@ -28,7 +28,8 @@ def check_hierarchical(names):
     ranking = names["ranking"]
     assert list(ranking.index) == ["a slope for each", "one slope"]
     assert abs(ranking["elpd_diff"].iloc[1]) > 3 * ranking["dse"].iloc[1]
-    assert not ranking["warning"].any()
+    for fit in names["fits"].values():
+        assert names["az"].loo(fit, pointwise=True).pareto_k.max() < 0.7  # above it, LOO is unreliable
     frame = names["frame"]
     low = names["low"][frame.person, frame.nights]
     high = names["high"][frame.person, frame.nights]
