@@ -45,7 +45,7 @@ def violations() -> pdmp.Table:
 
 
 def starts() -> pdmp.Table:
-    """How many poor starts end, with no warning, in draws whose median is that of the target."""
+    """How many poor starts end in draws whose median is that of the target, and how many warn."""
     grid = [point for point in itertools.product([-1000, -30, 0, 30, 1000], repeat=2) if any(point)]
     cases = [
         (gallery.ht2(), grid),
@@ -54,17 +54,18 @@ def starts() -> pdmp.Table:
     ]
     rows = []
     for problem, points in cases:
-        reached, costs = 0, []
+        reached, warned, costs = 0, 0, []
         for point in points:
             result = pdmp.sample(problem.target, point, sampler=pdmp.ZigZag(), seed=1)
             gap = np.abs(np.median(result.draws["x"], axis=1) - problem.mean)
-            arrived = not result.warnings and np.all(gap < 0.5 * (1.0 if problem.sd is None else problem.sd))
-            if not arrived:
+            arrived = np.all(gap < 0.5 * (1.0 if problem.sd is None else problem.sd))
+            if result.warnings or not arrived:
                 print(f"{problem.name} from {point}: {result.warnings or 'wrong, with NO warning'}")
             reached += bool(arrived)
+            warned += bool(result.warnings)
             costs.append(result.warmup_stats.gradient_evaluations // 4)
-        rows.append((len(points), reached, int(np.median(costs)), max(costs)))
-    names = "Starts", "All four chains in the bulk", "Warm-up gradients, median", "Most"
+        rows.append((len(points), reached, warned, int(np.median(costs)), max(costs)))
+    names = "Starts", "All four chains in the bulk", "Warned", "Warm-up gradients, median", "Most"
     return pdmp.Table([problem.name for problem, _ in cases], dict(zip(names, zip(*rows))), corner="Target")
 
 
