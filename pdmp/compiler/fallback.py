@@ -67,8 +67,7 @@ class Compiler:
                     raise
                 self.fall_back(
                     f"{str(error).rstrip('.')}. Falling back to the python engine, which gives the same "
-                    'posterior but can be thousands of times slower. Pass engine="python" to silence '
-                    "this."
+                    'posterior but can be thousands of times slower. Pass engine="python" to silence this.'
                 )
                 return None
 
