@@ -20,7 +20,7 @@ import torch
 from benchmarks import posteriordb_models
 from benchmarks.common import hardware
 from pdmp import gallery
-from pdmp.compiler.graph import compile_function
+from pdmp.compiler.graph.program import compile_function
 
 POINTER = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 DOUBLES = numba.types.CPointer(numba.float64)
@@ -140,7 +140,7 @@ def measure(name, target, x0, data=None):
     model = target.bind(x0)
     point = model.start + 0.05 * np.random.default_rng(0).standard_normal(len(model.start))
     before = time.process_time()
-    instance = compile_function(model.value_and_gradient, [point]).instance()
+    instance = compile_function(model.graph(), [point]).instance()
     compiling = time.process_time() - before
     generated, gradient = time_native(instance.address, instance.context, point)
     eager = seconds_per_call(lambda calls: [model.at(point) for _ in range(calls)])

@@ -12,7 +12,7 @@ import numpy as np
 
 from pdmp import gallery
 from pdmp._utils.arrays import Floats
-from pdmp.compiler.graph import compile_function
+from pdmp.compiler.graph.program import compile_function
 from pdmp.table import Table
 
 # Writes the gradient at x into out[:d], and the potential into out[d].
@@ -42,7 +42,7 @@ BUDGET = 20_000
 def native_gradient(problem: gallery.Problem) -> Evaluate:
     """The problem's gradient as machine code."""
     model = problem.target.bind(problem.x0)
-    return compile_function(model.value_and_gradient, [model.start]).instance()
+    return compile_function(model.graph(), [model.start]).instance()
 
 
 def hmc(

@@ -19,9 +19,9 @@ import torch
 import pdmp
 from benchmarks.peers.workers import Clock, Worker
 from pdmp import diagnostics
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.run import Run
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 
 SIDES = (32, 100, 316)
 RACE_SIDES = (32, 100)

@@ -19,6 +19,7 @@ from pdmp.bounds import (
     RemainderBound,
     ZeroBound,
 )
+from pdmp.density.evaluator import Evaluator
 from pdmp.dynamics import Dynamics, EllipticDynamics, IsokineticDynamics, LinearDynamics, SpeedUpDynamics
 from pdmp.errors import (
     BoundViolationError,
@@ -101,7 +102,6 @@ from pdmp.stats import Stats
 from pdmp.stop import Stop
 from pdmp.table import Table
 from pdmp.targets import DataTarget, Target, circular, ordered, positive_ordered
-from pdmp.targets.evaluator import Evaluator
 from pdmp.trace import Trace
 
 __version__ = "0.2.0"

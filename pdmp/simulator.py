@@ -13,6 +13,8 @@ from pdmp._utils.describe import Record, describe
 from pdmp._utils.memory_limit import require_memory
 from pdmp.bounds.base import BoundStrategy
 from pdmp.component import COORDINATES, Component, Coordinates
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.diagnostics import Worst, worst
 from pdmp.dynamics.base import Dynamics
 from pdmp.engine import continuation
@@ -29,8 +31,6 @@ from pdmp.rates.base import SwitchingRate
 from pdmp.skeleton import Skeleton
 from pdmp.state import KIND_NAMES, State
 from pdmp.stop import Stop, capped, require_stop
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 from pdmp.targets.target import as_target
 
 _ROLES = {"dynamics": Dynamics, "rate": SwitchingRate, "bound": BoundStrategy, "kernel": EventKernel}

@@ -15,6 +15,7 @@ from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record
 from pdmp._utils.memory_limit import require_memory
 from pdmp._utils.pickling import fills_new_fields
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.dynamics.base import Dynamics
 from pdmp.dynamics.linear import LinearDynamics
 from pdmp.dynamics.stored import restore_dynamics, store_dynamics
@@ -28,7 +29,6 @@ from pdmp.state import NO_EVENT, State
 from pdmp.stats import Stats
 from pdmp.storage import archive
 from pdmp.table import Table
-from pdmp.targets.preconditioner import Preconditioner
 from pdmp.trace import Trace
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ import torch
 import pdmp
 from pdmp import diagnostics
 from pdmp.bounds.ray import Ray
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 
 # A black box runs fast on the python engine, since it needs no autograd.
 NORMAL = pdmp.Target.from_gradient(lambda x: x)

@@ -6,7 +6,7 @@ from scipy import special
 import pdmp
 from examples.tall_data import logistic_rows
 from pdmp import diagnostics
-from pdmp.targets.oracle import Oracle
+from pdmp.density.oracle import Oracle
 
 
 def two_groups(common, rare, rare_successes, unit=1.0):

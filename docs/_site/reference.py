@@ -19,7 +19,7 @@ _PAGES = {
     "Rates": ("pdmp.rates",),
     "Bounds": ("pdmp.bounds",),
     "Kernels and velocities": ("pdmp.events",),
-    "What the parts receive": ("pdmp.state", "pdmp.targets.evaluator"),
+    "What the parts receive": ("pdmp.state", "pdmp.density.evaluator"),
     "Errors and warnings": ("pdmp.errors",),
     "Other names": ("",),
 }

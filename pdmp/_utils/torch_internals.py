@@ -17,26 +17,39 @@ def _find(path: str) -> Any:
         return None
 
 
-def for_compiler(path: str) -> Any:
-    """A class or function that the compiler cannot do without.
-
-    If torch lacks it, the stand-in can be subclassed, so that the library imports. Calling it raises
-    `CompilationError`, so that the run falls back.
-    """
-
-    class Missing:
-        def __init__(self, *args: object, **kwargs: object) -> None:
-            raise CompilationError(
-                f"The model cannot be compiled, because torch {torch.__version__} lacks {path}. Upgrade "
-                "pdmp, or install an earlier torch."
-            )
-
-    return _find(path) or Missing
-
-
+# The tracer can do without any one of these, well enough to find walls, but its graph is then not trusted.
+_FOR_TRACER = {
+    path: _find(path)
+    for path in (
+        "torch.utils._python_dispatch.TorchDispatchMode",
+        "torch.utils._python_dispatch._push_mode",
+        "torch.utils._python_dispatch._pop_mode",
+        "torch.overrides.redispatch_function",
+        "torch._C.DisableTorchFunction",
+        "torch._C._current_autograd_node",
+    )
+}
+_dispatch_mode, _push_mode, _pop_mode, redispatch, _disable_function_modes, _autograd_node = (
+    _FOR_TRACER.values()
+)
 _interpreter_stack = _find("torch._C._functorch.peek_interpreter_stack")
 _disable_dispatch = _find("torch._C._DisableTorchDispatch")
-_disable_function_modes = _find("torch._C.DisableTorchFunction")
+
+DispatchMode: Any = _dispatch_mode or object
+push_mode = _push_mode or (lambda mode: torch._C._push_on_torch_dispatch_stack(mode))
+pop_mode = _pop_mode or (lambda: torch._C._pop_torch_dispatch_stack(None))
+#: The node of autograd whose derivative is being computed, or None.
+autograd_node = _autograd_node or (lambda: None)
+
+
+def missing_part() -> CompilationError | None:
+    """Why this release of torch keeps every model from being compiled, if it does."""
+    for path in (path for path, found in _FOR_TRACER.items() if found is None):
+        return CompilationError(
+            f"The model cannot be compiled, because torch {torch.__version__} lacks {path}. Upgrade pdmp, or "
+            "install an earlier torch."
+        )
+    return None
 
 
 def is_in_transform() -> bool:

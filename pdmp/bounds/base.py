@@ -7,11 +7,11 @@ from typing import ClassVar, Generic
 from pdmp.bounds.envelope import Envelope
 from pdmp.bounds.ray import Probe, Ray
 from pdmp.component import Component, Composition, Coordinates, Memory
+from pdmp.density.oracle import Oracle
 from pdmp.dynamics.base import Dynamics
 from pdmp.errors import CompositionError
 from pdmp.stats import Stats
 from pdmp.table import Table
-from pdmp.targets.oracle import Oracle
 
 # pilot(events, gradients) runs the process on to the first of those limits, and gives the work and the time.
 Pilot = Callable[[int, int], tuple[Stats, float]]

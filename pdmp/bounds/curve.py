@@ -5,10 +5,10 @@ import numpy as np
 
 from pdmp._utils.arrays import UNIT_ROUNDOFF, Floats
 from pdmp.bounds.formulas import ELLIPSES, LINES, flow_of
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.dynamics.base import Dynamics
 from pdmp.errors import CompositionError
 from pdmp.state import State
-from pdmp.targets.preconditioner import Preconditioner
 
 #: A quadratic in s, by its three coefficients, and how far a function may be from it.
 Quadratic = tuple[float, float, float, float]

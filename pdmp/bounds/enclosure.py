@@ -7,12 +7,12 @@ from pdmp._utils.arrays import Floats
 from pdmp.bounds.curve import Curve, Quadratic, degree_of, size_of
 from pdmp.bounds.formulas import is_bilinear
 from pdmp.compiler.objects import VectorFunction, invoke
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.dynamics.base import Dynamics
 from pdmp.errors import CompositionError
 from pdmp.rates.base import SwitchingRate
 from pdmp.state import State
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 
 _ROWS = 4  # of a quadratic: its three coefficients, and its remainder
 _ROUNDINGS_PER_TERM = 2.0**-51  # of a sum over the coordinates, here and in the loop

@@ -6,8 +6,8 @@ import numpy as np
 from pdmp._utils.arrays import Floats, read_only
 from pdmp._utils.memory_limit import require_memory
 from pdmp._utils.vectors import copy, dot
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.errors import CompositionError, InputError
-from pdmp.targets.preconditioner import Preconditioner
 
 BYTES_AN_ENTRY = 24  # working out a dense matrix takes about three of float64
 _ASYMMETRY = 1e-8  # of the largest entry: this much is put down to rounding

@@ -10,9 +10,9 @@ from pdmp.bounds.enclosure import Enclosure, require_known_rate
 from pdmp.bounds.envelope import Envelope
 from pdmp.bounds.ray import Probe, Ray
 from pdmp.component import Composition, Coordinates
+from pdmp.density.oracle import Oracle
 from pdmp.dynamics.base import Dynamics
 from pdmp.errors import BoundViolationError, TargetError
-from pdmp.targets.oracle import Oracle
 
 # Any window gives a true bound, so these set only the cost. A window's doubt is the expected number of
 # proposals between its lower and upper lines, each of which costs a gradient.

@@ -11,11 +11,11 @@ from numpy.random import Generator
 from pdmp._utils.arrays import Floats
 from pdmp._utils.vectors import copy, dot
 from pdmp.bounds.enclosure import Enclosure
+from pdmp.density.oracle import Oracle, Tally
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.dynamics.base import Dynamics
 from pdmp.rates.base import SwitchingRate
 from pdmp.state import State
-from pdmp.targets.oracle import Oracle, Tally
-from pdmp.targets.preconditioner import Preconditioner
 
 
 @attrs.define(eq=False)
@@ -148,7 +148,7 @@ class Ray:
             rng=rng,
             state=state,
             size=size,
-            has_potential=oracle.model.has_value and not rate.is_random(),
+            has_potential=oracle.model.has_potential and not rate.is_random(),
             probe=Probe(state=state.copy(), gradient=np.zeros(d), rates=np.zeros(size)),
             x=np.zeros(d),
             estimate=np.zeros(d + 1),

@@ -14,12 +14,12 @@ from pdmp.bounds.base import BoundStrategy, Pilot
 from pdmp.bounds.envelope import Envelope
 from pdmp.bounds.ray import Probe, Ray
 from pdmp.component import Composition, Coordinates
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.errors import CompositionError, FallbackWarning, warn
 from pdmp.rates.base import SwitchingRate, WrappedRate
 from pdmp.subsampling.batches import BatchGradient
 from pdmp.subsampling.survey import Survey
 from pdmp.table import Table
-from pdmp.targets.preconditioner import Preconditioner
 
 _SAFETY = 2.0  # over the survey's worst, for a batch with two of the worst rows
 _HEADROOM = 1.25  # a level is raised as soon as a proposal comes this near to it

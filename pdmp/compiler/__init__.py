@@ -1,1 +1,1 @@
-"""Native code for torch functions (`graph`) and for components (`objects`). Knows no sampler."""
+"""Native code for models (`graph`) and for components (`objects`). Knows no sampler."""

@@ -8,7 +8,8 @@ from typing import TypeVar
 from pdmp._utils.arrays import Floats
 from pdmp._utils.stages import stage
 from pdmp.compiler.breakage import reporting_breakage
-from pdmp.compiler.graph import Program, TorchFunction, compile_function
+from pdmp.compiler.graph.program import Program, compile_function
+from pdmp.compiler.graph.traced import Function
 from pdmp.compiler.objects.randomness import stray_randomness
 from pdmp.errors import CompilationError, InputError, PDMPWarning, warn
 
@@ -71,8 +72,8 @@ class Compiler:
                 )
                 return None
 
-    def program(self, key: Hashable, function: TorchFunction, points: Sequence[Floats]) -> Program | None:
-        """The native code of a torch function, checked at `points`, or None if it has to run eagerly."""
+    def program(self, key: Hashable, function: Function, points: Sequence[Floats]) -> Program | None:
+        """The native code of a function, checked at `points`, or None if it has to run eagerly."""
         with self._lock:
             if key not in self._programs:
                 self._programs[key] = self.attempt(lambda: compile_function(function, points))

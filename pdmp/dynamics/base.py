@@ -6,8 +6,8 @@ from typing import ClassVar, Generic
 
 from pdmp._utils.arrays import Floats
 from pdmp.component import Component, Memory, overrides_init
+from pdmp.density.evaluator import Evaluator
 from pdmp.state import State
-from pdmp.targets.evaluator import Evaluator
 
 
 class Dynamics(Component, Generic[Memory]):

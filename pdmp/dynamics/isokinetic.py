@@ -9,11 +9,11 @@ from pdmp._utils.arguments import positive, require_count
 from pdmp._utils.arrays import Floats
 from pdmp._utils.vectors import combine, copy
 from pdmp.component import Composition
+from pdmp.density.evaluator import Evaluator
 from pdmp.dynamics.base import Dynamics
 from pdmp.dynamics.step_size import StepSize
 from pdmp.errors import CompositionError
 from pdmp.state import DIVERGED, ENERGY_ERROR, State
-from pdmp.targets.evaluator import Evaluator
 
 _OUTER_KICK = 0.2113  # the share of a step in its first and last kick. It did best in our trials
 _TOLERANCE = 1.5  # in nats, on the energy within one step. Beyond it the step is taken in halves

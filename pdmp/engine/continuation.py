@@ -7,6 +7,7 @@ import numpy as np
 
 from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record
+from pdmp.density.oracle import Oracle
 from pdmp.engine.parts import Parts
 from pdmp.engine.recording import EventLog
 from pdmp.engine.run import Run
@@ -14,7 +15,6 @@ from pdmp.errors import InputError
 from pdmp.stats import Stats
 from pdmp.storage.identity import describe_settings, setting_differences
 from pdmp.storage.snapshot import capture, restore
-from pdmp.targets.oracle import Oracle
 
 _OFFSET = 0.01
 _TOLERANCE = 1e-7  # on the potential and its gradient, which another engine rounds differently

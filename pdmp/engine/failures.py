@@ -7,6 +7,9 @@ import numpy as np
 
 from pdmp._utils.arrays import Floats
 from pdmp._utils.reflection import is_library_module
+from pdmp.density.base import Density
+from pdmp.density.explain import explain
+from pdmp.density.probes import name_coordinates
 from pdmp.engine.loop import BAD_CLOCK, BAD_JUMP, ESCAPED, NO_WINDOW, VIOLATED, Process
 from pdmp.errors import (
     BoundViolationError,
@@ -16,9 +19,6 @@ from pdmp.errors import (
     SamplingError,
     TargetError,
 )
-from pdmp.targets.model import Model
-from pdmp.targets.validation.diagnosis import explain, explain_rounding
-from pdmp.targets.validation.trial_points import name_coordinates
 
 # Gives [gradient..., potential] at a point in the target's coordinates.
 Evaluate = Callable[[Floats], Floats]
@@ -46,7 +46,7 @@ class WallError(TargetError):
     """The particle cannot go on: just ahead, the potential is not finite or not continuous."""
 
 
-def failure(status: int, process: Process, model: Model) -> PDMPError:
+def failure(status: int, process: Process, model: Density) -> PDMPError:
     """The error for a status with which the loop gave up."""
     ray = process.ray
     if status == VIOLATED:
@@ -77,7 +77,7 @@ def failure(status: int, process: Process, model: Model) -> PDMPError:
     return _blockage(process, model, here)
 
 
-def check_for_escape(model: Model, evaluate: Evaluate, here: Floats, drift: Floats, scale: Floats) -> None:
+def check_for_escape(model: Density, evaluate: Evaluate, here: Floats, drift: Floats, scale: Floats) -> None:
     """Follow the particle's recent drift, and its leading coordinate, and raise if nothing stops it."""
     if not drift.any():
         return
@@ -120,7 +120,7 @@ def _is_moderate(values: Floats) -> bool:
     return bool(np.all(np.abs(values) < _FAR_AWAY))
 
 
-def _blockage(process: Process, model: Model, here: Floats) -> PDMPError:
+def _blockage(process: Process, model: Density, here: Floats) -> PDMPError:
     """Look just ahead of a particle that no window can move."""
     ray = process.ray
     heading = ray.preconditioner.direction(ray.state.velocity)
@@ -137,7 +137,7 @@ def _blockage(process: Process, model: Model, here: Floats) -> PDMPError:
             return WallError(
                 f"The particle met a wall where the target is not finite. {explain(model, there)}{hint}"
             )
-    if advice := explain_rounding(model, here):
+    if advice := model.faults.lost_digits(model, here):
         return WallError(f"Rounding makes the potential jump at {model.describe(here)}. {advice}")
     if _has_followed_a_ridge(model, here):
         return _ridge(model, here)
@@ -156,19 +156,19 @@ def _blockage(process: Process, model: Model, here: Floats) -> PDMPError:
     )
 
 
-def check_for_ridge(model: Model, here: Floats) -> None:
+def check_for_ridge(model: Density, here: Floats) -> None:
     """Raise if the particle is lost along a ridge. An adjusted sampler would only reject there, and go on."""
     if _has_followed_a_ridge(model, here):
         raise _ridge(model, here)
 
 
-def _has_followed_a_ridge(model: Model, here: Floats) -> bool:
+def _has_followed_a_ridge(model: Density, here: Floats) -> bool:
     """Whether the particle has gone very far, to where the potential is no better than at the start."""
     is_far = np.abs(here - model.start).max() > _LOST_IN_ROUNDING * (1.0 + np.abs(model.start).max())
     return bool(is_far and model.at(here)[-1] > model.at(model.start)[-1] + _DEEP)
 
 
-def _ridge(model: Model, position: Floats) -> EscapeError:
+def _ridge(model: Density, position: Floats) -> EscapeError:
     distances = np.abs(position - model.start)
     names = name_coordinates(model, np.flatnonzero(distances > np.sqrt(distances.max())))
     return EscapeError(
@@ -178,7 +178,7 @@ def _ridge(model: Model, position: Floats) -> EscapeError:
     )
 
 
-def _escape(model: Model, position: Floats, heading: Floats) -> EscapeError:
+def _escape(model: Density, position: Floats, heading: Floats) -> EscapeError:
     label = model.labels[int(np.argmax(np.abs(heading)))]
     return EscapeError(
         f"The particle escapes to infinity along '{label}', from {model.describe(position)}: the potential "
@@ -189,7 +189,7 @@ def _escape(model: Model, position: Floats, heading: Floats) -> EscapeError:
     )
 
 
-def _edge(model: Model, position: Floats) -> str:
+def _edge(model: Density, position: Floats) -> str:
     at_edge = np.flatnonzero(model.constrained & (np.abs(position) > _SATURATED))
     if not at_edge.size:
         return ""

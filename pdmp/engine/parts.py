@@ -14,14 +14,14 @@ from pdmp._utils.arrays import Floats
 from pdmp._utils.reflection import attributes, is_library_module
 from pdmp.bounds.base import BoundStrategy
 from pdmp.component import Component
+from pdmp.density.evaluator import Evaluator
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.dynamics.base import Dynamics
 from pdmp.errors import CompositionError
 from pdmp.events.base import EventKernel
 from pdmp.rates.base import SwitchingRate
 from pdmp.state import State
-from pdmp.targets.evaluator import Evaluator
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 
 Part = TypeVar("Part", bound=Component)
 

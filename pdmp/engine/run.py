@@ -14,6 +14,8 @@ from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record
 from pdmp.bounds.ray import Ray
 from pdmp.compiler.objects import compile_method, whereabouts
+from pdmp.density.oracle import ExactGradient, Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.boundaries.wrapping import with_boundary_events
 from pdmp.engine.failures import check_for_escape, check_for_ridge, failure
 from pdmp.engine.local.choice import build_process
@@ -29,8 +31,6 @@ from pdmp.stop import Stop
 from pdmp.storage.snapshot import capture, rebuild, require_fields, restore
 from pdmp.storage.state_checks import check_dimension
 from pdmp.table import Table
-from pdmp.targets.oracle import ExactGradient, Oracle
-from pdmp.targets.preconditioner import Preconditioner
 
 _CHUNK_SECONDS = 0.1  # short enough for Ctrl-C and the progress bar, long enough to cost nothing
 _SHORTEST_CHUNK = 1e-4  # in seconds, as a run nears its limit on them

@@ -9,9 +9,9 @@ from numpy.random import Generator
 from pdmp._utils.arguments import wraps
 from pdmp._utils.reflection import is_library_module
 from pdmp.component import Component, Composition, Coordinates, Memory, overrides_init
+from pdmp.density.evaluator import Evaluator
 from pdmp.events.velocities import SignVelocities, Velocities
 from pdmp.state import Event, State
-from pdmp.targets.evaluator import Evaluator
 
 
 class EventKernel(Component, Generic[Memory]):

@@ -7,6 +7,7 @@ import numpy as np
 
 from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.run import Pause, Run, never, restore_run
 from pdmp.inference.draws import evenly
 from pdmp.inference.job import Job
@@ -14,7 +15,6 @@ from pdmp.state import State
 from pdmp.stats import Stats
 from pdmp.stop import Stop
 from pdmp.storage.snapshot import require_fields
-from pdmp.targets.preconditioner import Preconditioner
 from pdmp.warmup.stages import Warmup
 
 SAMPLING = "sampling"  # the stage after those of warm-up

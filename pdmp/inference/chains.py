@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import attrs
 
 from pdmp._utils.stages import stage
+from pdmp.density.base import counting_checks
 from pdmp.diagnostics import Worst
 from pdmp.engine.driver import Driver, Notice, Review, growth
 from pdmp.engine.run import Pause, never
@@ -24,7 +25,6 @@ from pdmp.stats import Stats
 from pdmp.stop import Stop, capped
 from pdmp.storage.checkpoint import Checkpoint
 from pdmp.storage.saved_run import SavedRun
-from pdmp.targets.model import counting_checks
 
 _SHORTEST_ROUND = 100.0  # in sweeps: diagnostics of less say nothing
 _AMPLE_ESS = 3  # times what was asked for. Draws that lack the ESS even then are too few for it

@@ -12,13 +12,14 @@ from torch import Tensor
 
 from pdmp._utils.memory_limit import require_memory
 from pdmp._utils.seeding import seeded, states_outside_torch
+from pdmp.compiler.graph.from_torch.tensor_storages import tensors_in
 from pdmp.errors import InputError, TargetError
-from pdmp.targets.context import torch_context
-from pdmp.targets.data import share, widen
-from pdmp.targets.parameters import Values
-from pdmp.targets.promotion import Promotion, tensors_in
-from pdmp.targets.reach import reaches_generator
-from pdmp.targets.validation.checks import reporting_failure
+from pdmp.frontends.torch.context import torch_context
+from pdmp.frontends.torch.data.reach import reaches_generator
+from pdmp.frontends.torch.data.reading import share, widen
+from pdmp.frontends.torch.faults.checks import reporting_failure
+from pdmp.frontends.torch.parameters import Values
+from pdmp.frontends.torch.promotion import Promotion
 
 Function = Callable[[Values], object]
 Outputs = dict[Hashable, Tensor]

@@ -94,7 +94,7 @@ class Modes:
         is_sticky = STICK in chains[0].warmup.sampler.build().rate.kinds()
         # Between walls, neither the gradients nor the spreads bound the entropy from below.
         model = self._oracle.model
-        self._can_weigh = model.has_value and not (is_sticky or model.has_boundary)
+        self._can_weigh = model.has_potential and not (is_sticky or model.has_boundary)
 
     def restarts(self) -> list[Restart]:
         """The chains that sit in a mode of negligible mass, or that came from one."""
@@ -227,5 +227,5 @@ class Modes:
         """Where a visit was, with the parameter that tells it best from another visit named first."""
         model = self._oracle.model
         telling = model.layout.owner(int(np.argmax(visit.separations(other)))).name
-        potential = f" (potential {self._weigh(visit).potential:.6g})" if model.has_value else ""
+        potential = f" (potential {self._weigh(visit).potential:.6g})" if model.has_potential else ""
         return f"near {model.describe(visit.centre, most=3, first=telling)}{potential}"

@@ -7,6 +7,7 @@ import numpy as np
 from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record, describe
 from pdmp.bounds.base import EVENT_TIMES
+from pdmp.density.circles import unwrap
 from pdmp.diagnostics import Worst, worst
 from pdmp.engine.driver import Notice, violation_notices
 from pdmp.errors import ConvergenceWarning, PrecisionWarning
@@ -19,7 +20,6 @@ from pdmp.inference.rounding import rounding_notices
 from pdmp.skeleton import Skeleton
 from pdmp.state import DIVERGENCE, STICK
 from pdmp.stats import Stats
-from pdmp.targets.circles import unwrap
 
 R_HAT_LIMIT = 1.01  # as Vehtari and others (2021) advise
 _ESS_LIMIT = 400  # below it, ESS and R-hat are themselves unreliable (the same source)

@@ -12,6 +12,7 @@ from pdmp._utils.arguments import resolve_seed
 from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record
 from pdmp._utils.pickling import fills_new_fields
+from pdmp.density.circles import unwrap
 from pdmp.errors import InputError, import_extra
 from pdmp.inference.export import groups as export
 from pdmp.inference.export.likelihood import Evaluation
@@ -22,7 +23,6 @@ from pdmp.skeleton import Skeleton
 from pdmp.stats import Stats
 from pdmp.storage import archive
 from pdmp.table import Table
-from pdmp.targets.circles import unwrap
 from pdmp.targets.target import require_callable
 
 if TYPE_CHECKING:

@@ -3,17 +3,15 @@
 from collections.abc import Mapping
 
 import numpy as np
-import torch
 
 from pdmp._utils.arrays import Floats
+from pdmp.density.layout import Layout
 from pdmp.table import element_label
-from pdmp.targets.boundaries.ranges import range_of_support
-from pdmp.targets.parameters import ParameterLayout
 
 _MATERIAL_SHARE = 0.01  # about what a default run can resolve of a probability
 
 
-def rounding_notices(layout: ParameterLayout, draws: Mapping[str, Floats]) -> list[str]:
+def rounding_notices(layout: Layout, draws: Mapping[str, Floats]) -> list[str]:
     """A warning for each parameter that has an element with a material share of its draws on a bound."""
     notices = []
     for parameter in layout.parameters:
@@ -21,8 +19,7 @@ def rounding_notices(layout: ParameterLayout, draws: Mapping[str, Floats]) -> li
         if not (parameter.constrained and values.size and parameter.span.stop > parameter.span.start):
             continue
         shape = values.shape[2:]
-        low, high = (end.numpy() for end in range_of_support(parameter.support, torch.zeros(shape)))
-        shares = np.mean((values <= low) | (values >= high), axis=(0, 1))
+        shares = np.mean((values <= parameter.low) | (values >= parameter.high), axis=(0, 1))
         if shares.max() >= _MATERIAL_SHARE:
             label = element_label(parameter.name, shape, int(shares.argmax()))
             notices.append(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 
 from pdmp._utils.arguments import as_count, resolve_seed
+from pdmp.density.oracle import Oracle
 from pdmp.engine.parts import may_confine
 from pdmp.inference.chains import Chains
 from pdmp.inference.continuation import Continuation
@@ -15,13 +16,12 @@ from pdmp.inference.parallel.executor import Workers, require_executor
 from pdmp.inference.parallel.thread_limits import single_threaded
 from pdmp.inference.progress import ProgressBar
 from pdmp.inference.result import Result
+from pdmp.inference.starts import list_starts, read_starts
 from pdmp.samplers.base import Sampler, as_sampler
 from pdmp.samplers.default import DefaultSampler
 from pdmp.simulator import PDMPSimulator
 from pdmp.stop import Stop, require_stop
 from pdmp.storage.checkpoint import Checkpoint
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.starts import list_starts, read_starts
 from pdmp.targets.target import as_target
 
 

@@ -10,9 +10,9 @@ from numpy.random import Generator
 from pdmp._utils.arguments import wraps
 from pdmp._utils.arrays import Floats
 from pdmp.component import Component, Composition, Coordinates, Memory
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.state import FLIP, Event, State
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 
 
 class SwitchingRate(Component, Generic[Memory]):

@@ -4,9 +4,9 @@ import attrs
 
 from pdmp._utils.arrays import Floats
 from pdmp._utils.vectors import dot
+from pdmp.density.oracle import ExactGradient
 from pdmp.rates.base import SwitchingRate
 from pdmp.state import BOUNCE, State
-from pdmp.targets.oracle import ExactGradient
 
 
 @attrs.frozen

@@ -6,9 +6,9 @@ import attrs
 from numpy.random import Generator
 
 from pdmp._utils.arrays import Floats
+from pdmp.density.oracle import ExactGradient
 from pdmp.rates.base import SwitchingRate
 from pdmp.state import NO_EVENT, State
-from pdmp.targets.oracle import ExactGradient
 
 
 @attrs.frozen

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pdmp._utils.arrays import Floats
+from pdmp.density.oracle import ExactGradient
 from pdmp.errors import CompositionError, InputError
 from pdmp.rates.base import SwitchingRate
 from pdmp.state import State
-from pdmp.targets.oracle import ExactGradient
 
 Gamma = Callable[[Floats, Floats], Floats | float]
 

@@ -9,12 +9,12 @@ from numpy.random import Generator
 
 from pdmp._utils.arrays import Floats
 from pdmp.component import Composition, Coordinates
+from pdmp.density.base import Density
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.errors import CompositionError, InputError
 from pdmp.rates.base import WrappedRate
 from pdmp.state import FLIP, NO_EVENT, STICK, UNSTICK, Event, State
-from pdmp.targets.model import Model
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 
 Kappa: TypeAlias = float | tuple[float, ...] | dict[str, "Kappa"]
 
@@ -109,7 +109,7 @@ class StickyRate(WrappedRate[StickyMemory]):
                 "clock for each coordinate. Use it with LinearDynamics() and a rate such as CanonicalRate()."
             )
 
-    def flat(self, model: Model) -> Floats:
+    def flat(self, model: Density) -> Floats:
         """kappa for each coordinate of `model`."""
         names = np.array([p.name for p in model.layout.parameters for _ in range(p.span.start, p.span.stop)])
         if isinstance(self.kappa, dict):

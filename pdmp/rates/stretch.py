@@ -4,9 +4,9 @@ import attrs
 from numpy.random import Generator
 
 from pdmp._utils.arguments import positive
+from pdmp.density.oracle import ExactGradient
 from pdmp.rates.zero import ZeroRate
 from pdmp.state import REFRESH, Event, State
-from pdmp.targets.oracle import ExactGradient
 
 _SPREAD = 0.6  # enough to break any resonance, while few stretches are too short to be of use
 

@@ -5,12 +5,12 @@ from numpy.random import Generator
 
 from pdmp._utils.arguments import require_count, wraps
 from pdmp._utils.arrays import Floats, Integers
+from pdmp.density.oracle import ExactGradient, Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.errors import CompositionError, InputError
 from pdmp.rates.base import SwitchingRate, WrappedRate
 from pdmp.rates.canonical import CanonicalRate
 from pdmp.subsampling.batches import BatchGradient
-from pdmp.targets.oracle import ExactGradient, Oracle
-from pdmp.targets.preconditioner import Preconditioner
 
 
 @attrs.frozen

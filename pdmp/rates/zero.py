@@ -3,9 +3,9 @@
 import attrs
 
 from pdmp._utils.arrays import Floats
+from pdmp.density.oracle import ExactGradient
 from pdmp.rates.base import SwitchingRate
 from pdmp.state import State
-from pdmp.targets.oracle import ExactGradient
 
 
 @attrs.frozen

@@ -10,11 +10,11 @@ from pdmp._utils.arguments import wraps
 from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record
 from pdmp.component import Coordinates
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.local.choice import global_unless_sparse
 from pdmp.errors import InputError
 from pdmp.simulator import PDMPSimulator
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 
 _SWEEP_OVERHEAD = 2.0  # events added to every sweep, so that one in few dimensions is not a single event
 

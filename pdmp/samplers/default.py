@@ -8,13 +8,13 @@ import numpy as np
 from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record
 from pdmp._utils.pickling import fills_new_fields
+from pdmp.density.oracle import Oracle
 from pdmp.samplers.base import Findings, Sampler, Setup
 from pdmp.samplers.bouncy import Boomerang, Explored, ForwardEventChain
 from pdmp.samplers.hamiltonian import RandomizedHMC
 from pdmp.samplers.subsampled import subsampling_setup
 from pdmp.samplers.zigzag import SpeedUpZigZag
 from pdmp.simulator import PDMPSimulator
-from pdmp.targets.oracle import Oracle
 
 _FEW_DIMENSIONS = 8  # below this the event chain is as cheap as the Boomerang, and a Zig-Zag nearly so
 _MANY_DIMENSIONS = 20  # from here on, a bouncing sampler's potential changes too slowly
@@ -59,7 +59,7 @@ class DefaultSampler(Explored):
         if subsampled := subsampling_setup(oracle, self):
             return subsampled
         model = oracle.model
-        is_smooth = model.has_value and not model.has_boundary
+        is_smooth = model.has_potential and not model.has_boundary
         if is_smooth and model.dimension >= _MANY_DIMENSIONS:
             return Setup(attrs.evolve(self, hamiltonian=True))
         return Setup(self)

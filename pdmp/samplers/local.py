@@ -2,13 +2,13 @@
 
 import attrs
 
+from pdmp.density.oracle import Oracle
 from pdmp.engine.local.bound import LocalBound
 from pdmp.engine.local.choice import global_unless_sparse
 from pdmp.rates.sticky import Kappa, as_kappa
 from pdmp.samplers.base import Sampler, Setup
 from pdmp.samplers.zigzag import StickyZigZag, ZigZag
 from pdmp.simulator import PDMPSimulator
-from pdmp.targets.oracle import Oracle
 
 
 @attrs.frozen

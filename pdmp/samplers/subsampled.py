@@ -7,6 +7,7 @@ from pdmp.bounds.base import BoundStrategy
 from pdmp.bounds.gpd import GPDBound
 from pdmp.bounds.remainder import RemainderBound, levels
 from pdmp.component import Coordinates
+from pdmp.density.oracle import Oracle
 from pdmp.dynamics.linear import LinearDynamics
 from pdmp.engine.boundaries.wrapping import refuse_random_rate
 from pdmp.errors import CompositionError
@@ -19,7 +20,6 @@ from pdmp.subsampling.batches import batches_compile, require_batch
 from pdmp.subsampling.influence import cost, find_influence
 from pdmp.subsampling.mode import find_mode
 from pdmp.subsampling.passes import data_model
-from pdmp.targets.oracle import Oracle
 
 # The shapes of data for which subsampling is considered at all.
 _FEWEST_ROWS = 2_000  # when it is asked for

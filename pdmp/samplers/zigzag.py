@@ -7,6 +7,7 @@ from pdmp.bounds.adaptive import AdaptiveBound
 from pdmp.bounds.base import BoundStrategy
 from pdmp.bounds.brent import BrentBound
 from pdmp.component import Coordinates
+from pdmp.density.oracle import Oracle
 from pdmp.dynamics.linear import LinearDynamics
 from pdmp.dynamics.speed_up import SpeedUpDynamics
 from pdmp.events.flip import Flip
@@ -16,7 +17,6 @@ from pdmp.rates.canonical import CanonicalRate
 from pdmp.rates.sticky import Kappa, StickyRate, as_kappa
 from pdmp.samplers.base import Sampler, Setup
 from pdmp.simulator import PDMPSimulator
-from pdmp.targets.oracle import Oracle
 
 
 @attrs.frozen

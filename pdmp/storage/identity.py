@@ -4,6 +4,7 @@ It must outlast a change of release, machine or engine. So a model is known by i
 few points, and the library's own parts by the settings that were given, but neither by its code.
 """
 
+import contextlib
 import dis
 import enum
 import functools
@@ -12,18 +13,16 @@ import math
 import sys
 import types
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
-import torch
 
-from pdmp._utils.arrays import Floats
+from pdmp._utils.arrays import Floats, hash_array, is_tensor, tensor_numbers
 from pdmp._utils.describe import Describer, Plain, Record, describe
 from pdmp._utils.reflection import attributes, class_members, is_record, is_users_module, outside_variables
-from pdmp.storage.data_hashes import digest, reachable_data
-from pdmp.targets.model import Model
-from pdmp.targets.tall import DataModel
-from pdmp.targets.validation.trial_points import attempt
+from pdmp.density.base import Density
+from pdmp.density.probes import attempt
 
 _DISTANCES = (0.0, 0.1, -0.7, 3.0, -3.0)  # of the points from the start, at most, on each unconstrained axis
 _TOLERANCE = 1e-9  # on values, which another engine or release may round differently
@@ -34,7 +33,7 @@ _MODEL_FIELDS = ("parameters", "x0", "supports", "data", "reachable", "values", 
 _ABSENT = "the default"
 
 
-def identity(settings: Mapping[str, object], model: Model, few_rows: bool = False) -> Record:
+def identity(settings: Mapping[str, object], model: Density, few_rows: bool = False) -> Record:
     """Describe a run as plain data: the settings that decide its draws, and its model.
 
     With `few_rows`, tall data are hashed whole but the model is evaluated on a sample of them.
@@ -51,7 +50,7 @@ def start_of(saved: Record, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, 
     return {name: piece.reshape(shape) for (name, shape), piece in zip(shapes.items(), pieces)}
 
 
-def differences_at_start(saved: Record, model: Model) -> list[str]:
+def differences_at_start(saved: Record, model: Density) -> list[str]:
     """Say how a model differs from that of an identity with few rows, in its data or its value at x0.
 
     Unlike `differences` it suits a model whose walls have not been looked for.
@@ -61,21 +60,9 @@ def differences_at_start(saved: Record, model: Model) -> list[str]:
     return _data_differences(saved | at_start, given)
 
 
-def _model_identity(model: Model, distances: Sequence[float], few_rows: bool) -> Record:
-    functions: dict[str, object] = {"the potential": model.function}
-    given = {"args": model.args}
-    if isinstance(model, DataModel):
-        functions["the rows"] = model.row_potential
-        given = {"data": model.data}
-    passed = dict(reachable_data(given, scalars=True))
-    known = set(map(id, passed.values()))
-
-    def reachable() -> dict[str | None, str]:
-        return {
-            digest(item): name for name, item in reachable_data(functions | given) if id(item) not in known
-        }
-
-    before = reachable()
+def _model_identity(model: Density, distances: Sequence[float], few_rows: bool) -> Record:
+    fingerprint = model.fingerprint()
+    before = fingerprint.reachable()
     # Not random numbers, whose stream a release of numpy may change.
     pattern = np.sin(4.0 + np.arange(model.dimension) ** 2 % 1009 * 3.0)
     steps = np.outer(distances, 0.5 * (pattern + np.sign(pattern)))
@@ -88,9 +75,9 @@ def _model_identity(model: Model, distances: Sequence[float], few_rows: bool) ->
         "parameters": _titles({name: x.shape for name, x in model.constrain(model.start).items()}),
         "x0": _constrained(model, model.start),
         "supports": _constrained(model, steps),
-        "data": {name: digest(item) for name, item in passed.items()},
+        "data": fingerprint.passed(),
         # What an evaluation changes is scratch memory or a log, not data.
-        "reachable": {key: name for key, name in reachable().items() if key and key in before},
+        "reachable": {key: name for key, name in fingerprint.reachable().items() if key and key in before},
         "values": values,
         "noise": noise,
     }
@@ -153,7 +140,7 @@ def _agree(saved: Floats, given: Floats, noise: Floats) -> bool:
         return bool(np.all((np.abs(saved - given) <= slack) | ~(np.isfinite(saved) | np.isfinite(given))))
 
 
-def _constrained(model: Model, points: Floats) -> Floats:
+def _constrained(model: Density, points: Floats) -> Floats:
     return np.concatenate([values.ravel() for values in model.constrain(points).values()])
 
 
@@ -162,8 +149,8 @@ class _CodeDescriber(Describer):
 
     def single(self, value: object) -> Plain:
         value = getattr(value, "py_func", value)
-        if isinstance(value, np.ndarray | torch.Tensor):
-            return digest(value)
+        if isinstance(value, np.ndarray) or is_tensor(value):
+            return _hash_numbers(value)
         if isinstance(value, enum.Enum):
             return value.name
         if isinstance(value, set | frozenset):
@@ -192,6 +179,18 @@ class _CodeDescriber(Describer):
             if field.init and (setting := self(getattr(value, field.name))) != _default(field.default):
                 fields[str(field.alias)] = setting
         return fields
+
+
+def _hash_numbers(value: Any) -> str | None:
+    """None for an array of anything but real numbers."""
+    with contextlib.suppress(TypeError, ValueError, RuntimeError):
+        array = tensor_numbers(value) if is_tensor(value) else np.asanyarray(value)
+        if array.dtype == object and not any(item is None or isinstance(item, str) for item in array.flat):
+            array = array.astype(np.float64)
+        if np.ma.is_masked(array):
+            array = np.ma.filled(array.astype(np.float64), np.nan)
+        return hash_array(np.asarray(array)) if array.dtype.kind in "biuf" else None
+    return None
 
 
 def _default(default: object) -> Plain:

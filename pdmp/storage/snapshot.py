@@ -1,32 +1,33 @@
 """The changing part of a tree of objects as plain data, and back."""
 
 import collections
+import importlib
 import numbers
 from collections.abc import Collection, Hashable
 from typing import Any, TypeVar
 
 import attrs
 import numpy as np
-import torch
 
+from pdmp._utils.arrays import is_tensor, tensor_numbers
 from pdmp._utils.describe import Plain, Record
 from pdmp._utils.reflection import children, is_frozen, is_library_module, is_record, is_users_module
-from pdmp.compiler.graph import Instance, Program
+from pdmp.compiler.graph.program import Instance, Program
 from pdmp.compiler.objects import VectorFunction
 from pdmp.component import Component
+from pdmp.density.base import Density
+from pdmp.density.evaluator import Evaluator
+from pdmp.density.oracle import Oracle, Tally
 from pdmp.errors import StorageError
 from pdmp.storage.schema import MalformedError
 from pdmp.storage.state_checks import check_restored, check_saved
-from pdmp.targets.evaluator import Evaluator
-from pdmp.targets.model import Model
-from pdmp.targets.oracle import Oracle, Tally
 
 T = TypeVar("T")
 
 # A value that is saved whole, and so may change its size or type, is the list [kind, content].
 _COLLECTIONS = {cls.__name__: cls for cls in (list, tuple, set, frozenset, collections.deque)}
 # These are made afresh with each run. Some hold addresses, which mean nothing in another process.
-_REMADE = (Component, Model, Oracle, Evaluator, Tally, VectorFunction, Instance, Program)
+_REMADE = (Component, Density, Oracle, Evaluator, Tally, VectorFunction, Instance, Program)
 _Container = list | dict | collections.deque
 _Scalar = numbers.Real | np.bool_ | str
 
@@ -86,7 +87,7 @@ def _refuse_mismatch(owner: str, unknown: Collection[str], missing: Collection[s
 def _holds_state(value: object, parents: frozenset[int]) -> bool:
     if isinstance(value, np.ndarray):
         return value.flags.writeable
-    if value is None or isinstance(value, _Scalar | np.random.Generator | torch.Tensor):
+    if value is None or isinstance(value, _Scalar | np.random.Generator) or is_tensor(value):
         return True
     if isinstance(value, _REMADE) or id(value) in parents:
         return False
@@ -112,8 +113,8 @@ def _capture(value: object, parents: frozenset[int]) -> Plain:
         return ["none", None]
     if isinstance(value, np.random.Generator):
         return ["generator", value.bit_generator.state]
-    if isinstance(value, torch.Tensor):
-        return ["tensor", value.numpy(force=True).copy()]
+    if is_tensor(value):
+        return ["tensor", tensor_numbers(value).copy()]
     if (whole := _whole_or_none(value)) is not None:
         return whole
     return {str(name): _capture(item, parents | {id(value)}) for name, item in _fields(value).items()}
@@ -213,9 +214,9 @@ def _restore_whole(value: Any, kind: str, content: Plain) -> Any:
         value.bit_generator.state = content
         return value
     if kind == "tensor":
-        if isinstance(value, torch.Tensor) and np.array_equal(value.numpy(force=True), content):
+        if is_tensor(value) and np.array_equal(tensor_numbers(value), content):
             return value
-        return torch.from_numpy(content.copy())
+        return importlib.import_module("torch").from_numpy(content.copy())  # a user's part had one
     old = children(value) if isinstance(value, dict | list | tuple) else {}
     new: Any
     if kind == "dict":

@@ -1,31 +1,24 @@
 """The gradient of a tall model, estimated from a batch of its rows."""
 
-import functools
 import math
 from collections.abc import Callable, Hashable
 
 import attrs
 import numpy as np
-import torch
-from torch import Tensor
 
 from pdmp._utils.arrays import Floats, Integers
 from pdmp._utils.vectors import copy, row_times
-from pdmp.compiler.graph import TorchFunction, compile_function
+from pdmp.compiler.graph.program import compile_function
 from pdmp.compiler.objects import VectorFunction, invoke
+from pdmp.density.oracle import ExactGradient, Oracle
+from pdmp.density.rows import RowDensity
 from pdmp.errors import CompilationError, InputError
 from pdmp.subsampling.design import Design, make_design
 from pdmp.subsampling.mode import find_mode
-from pdmp.subsampling.passes import data_model, gradient_of
+from pdmp.subsampling.passes import data_model
 from pdmp.subsampling.survey import Survey, survey_remainders
-from pdmp.targets.oracle import ExactGradient, Oracle
-from pdmp.targets.tall import Columns, DataModel
 
-_CHECK_DISTANCES = (
-    1.0,
-    3.0,
-    10.0,
-)  # from the centre, in spreads, at which native code is compared with torch
+_CHECK_DISTANCES = (1.0, 3.0, 10.0)  # from the centre, in spreads, at which native code is checked
 _DEFAULT_SPREAD = 0.1  # for those checks, where there is no control variate to give a scale
 _TRIAL_BATCH_SIZE = 8  # small, since that batch only shows whether the code compiles
 
@@ -171,7 +164,7 @@ class BatchGradient:
         return rows
 
 
-def require_batch(model: DataModel, batch_size: int | None) -> None:
+def require_batch(model: RowDensity, batch_size: int | None) -> None:
     """Refuse a batch larger than the data."""
     if batch_size is not None and batch_size > model.rows:
         raise InputError(
@@ -180,40 +173,8 @@ def require_batch(model: DataModel, batch_size: int | None) -> None:
         )
 
 
-def _known_gradient(model: DataModel, exact: Columns, point: Tensor) -> Tensor:
-    """Map x to [gradient..., potential] of the prior and the exact rows."""
-    with model.torch_context():
-        z = point.detach().requires_grad_()
-        value = model.prior_value(z)
-        if len(exact[0]):
-            value = value + model.row_values(z, exact).sum()
-        return torch.cat([gradient_of(value, z), value.detach().reshape(1)])
-
-
-def _batch_terms(model: DataModel, order: int, point: Tensor) -> Tensor:
-    """Map [x..., centre..., rows...] to the gradient of those rows, and then each term of its expansion.
-
-    They nearly cancel, so their difference could not be checked against torch's to a relative tolerance.
-    """
-    with model.torch_context():
-        d = model.dimension
-        point = point.detach()
-        z = point[:d].detach().requires_grad_()
-        centre = point[d : 2 * d].detach().requires_grad_()
-        columns = model.gather(point[2 * d :].long())
-        terms = [gradient_of(model.row_values(z, columns).sum(), z)]
-        if order >= 1:
-            terms.append(
-                gradient_of(model.row_values(centre, columns).sum(), centre, create_graph=order == 2)
-            )
-        if order == 2:
-            offset = point[:d] - point[d : 2 * d]
-            terms.append(gradient_of((terms[1] * offset).sum(), centre))  # the Hessian times the offset
-        return torch.cat([term.detach() for term in terms])
-
-
 def _trial_batches(oracle: Oracle, centre: Floats, spread: Floats, size: int) -> list[Floats]:
-    """Arguments of `_batch_terms` at which to check its native code."""
+    """Arguments of `batch_graph` at which to check its native code."""
     rng = np.random.default_rng(0)
     points = [centre + reach * spread @ rng.standard_normal(len(centre)) for reach in _CHECK_DISTANCES]
     return [np.hstack([x, centre, rng.choice(oracle.model.rows, size, replace=False)]) for x in points]
@@ -222,7 +183,7 @@ def _trial_batches(oracle: Oracle, centre: Floats, spread: Floats, size: int) ->
 def batches_compile(oracle: Oracle) -> bool:
     """False if second-order control variates would cost a compiled run its engine. It gives no warning."""
     mode = find_mode(oracle)
-    terms = functools.partial(_batch_terms, data_model(oracle), 2)
+    terms = data_model(oracle).batch_graph(2)
 
     def try_compiling() -> bool:
         try:
@@ -246,25 +207,10 @@ def _functions(oracle: Oracle, key: Hashable, design: Design) -> tuple[VectorFun
     spread = find_mode(oracle).factor if design.order else _DEFAULT_SPREAD * np.eye(d)
     batches = _trial_batches(oracle, design.centre, spread, design.batch_size)
     points = [batch[:d] for batch in batches]
-    known = functools.partial(_known_gradient, model, model.gather(torch.tensor(design.exact)))
-    terms = functools.partial(_batch_terms, model, design.order)
     return (
-        _function(oracle, ("known rows", key), known, points, d + 1),
-        _function(oracle, ("batch", key), terms, batches, (1 + design.order) * d),
+        oracle.function(("known rows", key), model.known_graph(design.exact), points, d + 1),
+        oracle.function(("batch", key), model.batch_graph(design.order), batches, (1 + design.order) * d),
     )
-
-
-def _function(
-    oracle: Oracle, key: Hashable, function: TorchFunction, points: list[Floats], outputs: int
-) -> VectorFunction:
-    def eagerly(x: Floats, out: Floats) -> None:
-        try:
-            out[:] = function(torch.tensor(x)).numpy()
-        except torch.linalg.LinAlgError:
-            out[:] = np.nan
-
-    program = oracle.compiler.program(key, function, points)
-    return VectorFunction.wrap(program.instance() if program else eagerly, len(points[0]), outputs)
 
 
 @attrs.frozen(eq=False)

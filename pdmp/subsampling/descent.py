@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pdmp._utils.arrays import Floats
-from pdmp.subsampling.passes import Expansion, Passes
+from pdmp.density.rows import Expansion
+from pdmp.subsampling.passes import Passes
 
 _HESSIANS = 5  # allowed beside a descent's budget, at d passes each
 

@@ -4,13 +4,12 @@ import math
 
 import attrs
 import numpy as np
-import torch
 
 from pdmp._utils.arrays import Floats, Integers, read_only
+from pdmp.density.oracle import Oracle
 from pdmp.subsampling.influence import divide_rows, find_influence
 from pdmp.subsampling.mode import find_mode
 from pdmp.subsampling.passes import Passes, data_model
-from pdmp.targets.oracle import Oracle
 
 # Spheres about the mode, in standard deviations beyond sqrt(d). A Gaussian has under 1e-8 outside the last.
 SHELLS = np.array([0.0, 1.5, 3.0, 5.0])
@@ -75,7 +74,7 @@ def make_design(oracle: Oracle, batch_size: int | None, order: int, safeguard: b
     mode = find_mode(oracle).require()
     total = mode.expansion
     design = attrs.evolve(design, centre=total.point)
-    known = Passes.of(oracle).over(model.gather(torch.tensor(exact))).expand(total.point, order)
+    known = Passes.of(oracle).over(model.subset(exact)).expand(total.point, order)
     if order >= 1:
         design = attrs.evolve(design, gradient=total.gradient - known.gradient)
     if order == 2:

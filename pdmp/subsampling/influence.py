@@ -4,14 +4,12 @@ import math
 
 import attrs
 import numpy as np
-import torch
 
 from pdmp._utils.arrays import Floats, Integers
 from pdmp._utils.stages import stage
+from pdmp.density.oracle import Oracle
 from pdmp.subsampling.mode import find_mode
 from pdmp.subsampling.passes import charge, data_model
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.tall import Columns, DataModel
 
 _DIRECTIONS = 8  # at most, since each costs four passes
 _OFFSETS = np.array([-2.0, -1.0, 1.0, 2.0])  # with the centre, the stencil of a third and a fourth difference
@@ -75,46 +73,38 @@ def _score(oracle: Oracle) -> Influence:
     rows = np.zeros(0, np.int64)
     scores = np.zeros(0)
     others = 0.0
-    with model.torch_context():
-        priors = np.array([[_potentials(model, point, None) for point in line] for line in points])
-        rises = priors - _potentials(model, centre, None)
-        for chunk in model.chunks():
-            chunk_scores = _score_chunk(model, model.gather(chunk), centre, points, rises)
-            rows = np.append(rows, chunk.start + np.arange(len(chunk_scores)))
-            scores = np.append(scores, chunk_scores)
-            if len(rows) > _KEPT:
-                order = np.argpartition(-scores, _KEPT)
-                others += float(np.square(scores[order[_KEPT:]]).sum())
-                rows = rows[order[:_KEPT]]
-                scores = scores[order[:_KEPT]]
+    probes = np.vstack([centre, points.reshape(-1, d)])
+
+    def changes(chunk: slice | None) -> Floats:
+        """From the centre, by direction, offset and row. Where a model fails, it is far from Gaussian."""
+        potentials = model.potentials(probes, chunk)
+        return (potentials[1:] - potentials[0]).reshape(*points.shape[:2], -1)
+
+    rises = changes(None).sum(-1)
+    for chunk in model.chunks():
+        found = changes(chunk)
+        rises += found.sum(-1)
+        rows = np.append(rows, chunk.start + np.arange(found.shape[-1]))
+        scores = np.append(scores, _scores(found))
+        if len(rows) > _KEPT:
+            order = np.argpartition(-scores, _KEPT)
+            others += float(np.square(scores[order[_KEPT:]]).sum())
+            rows = rows[order[:_KEPT]]
+            scores = scores[order[:_KEPT]]
     order = np.argsort(-scores, kind="stable")
     predicted = 0.5 * d * _OFFSETS**2
     return Influence(rows=rows[order], scores=scores[order], others=others, rises=(rises / predicted).ravel())
 
 
-def _score_chunk(model: DataModel, columns: Columns, centre: Floats, points: Floats, rises: Floats) -> Floats:
-    """Score some rows, and add the rise of their potential at each of `points` to `rises`."""
-    middle = _potentials(model, centre, columns)
-    total = np.zeros(len(middle))
-    for line, rise in zip(points, rises):
-        changes = [_potentials(model, point, columns) - middle for point in line]
-        rise += [change.sum() for change in changes]
-        far_left, left, right, far_right = changes
+def _scores(changes: Floats) -> Floats:
+    """The score of each row, from the changes of its potential by direction and offset."""
+    total = np.zeros(changes.shape[-1])
+    for far_left, left, right, far_right in changes:
         third = far_right - 2.0 * right + 2.0 * left - far_left
         fourth = far_left + far_right - 4.0 * (left + right)
         total += np.cbrt(0.5 * (np.abs(third) + np.abs(fourth))) ** 2
-    scores = (total / len(points)) ** 1.5
+    scores = (total / len(changes)) ** 1.5
     return np.nan_to_num(scores, nan=_LARGEST_SCORE).clip(max=_LARGEST_SCORE)
-
-
-def _potentials(model: DataModel, point: Floats, columns: Columns | None) -> Floats:
-    """The potential of each row, or that of the prior if `columns` is None."""
-    z = torch.tensor(point)
-    try:
-        values = model.prior_value(z) if columns is None else model.row_values(z, columns)
-        return values.detach().numpy()
-    except Exception:  # a model may refuse a point of our choosing; it is then far from Gaussian
-        return np.full(() if columns is None else len(columns[0]), np.nan)
 
 
 def cost(dimension: int, exact: int, batch_size: int, bound: float) -> float:

@@ -4,10 +4,11 @@ import attrs
 import numpy as np
 
 from pdmp._utils.arrays import Floats
+from pdmp.density.preconditioner import Preconditioner
+from pdmp.density.rows import Expansion
 from pdmp.errors import TargetError
 from pdmp.subsampling.descent import SINGULAR, Descent, descend, factorise
-from pdmp.subsampling.passes import Expansion, Passes
-from pdmp.targets.preconditioner import Preconditioner
+from pdmp.subsampling.passes import Passes
 
 _TIGHT = 1e-7  # a tolerance on the squared distance to the mode, in standard deviations
 _CLOSER_PASSES = 100

@@ -14,11 +14,12 @@ import numpy as np
 
 from pdmp._utils.arrays import Floats
 from pdmp._utils.stages import stage
+from pdmp.density.oracle import Oracle
+from pdmp.density.rows import Expansion
 from pdmp.diagnostics import NEGLIGIBLE_MASS
 from pdmp.subsampling.descent import SINGULAR, descend, factorise
 from pdmp.subsampling.laplace import Mode, diagnose
-from pdmp.subsampling.passes import Expansion, Passes
-from pdmp.targets.oracle import Oracle
+from pdmp.subsampling.passes import Passes
 
 # Tolerances on g' H^-1 g, the squared distance to the mode in standard deviations. The loose one also keeps a
 # coefficient that a subsample happens to separate from running far.

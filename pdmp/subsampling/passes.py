@@ -1,26 +1,20 @@
 """Counted passes over the rows of a tall model, in chunks, for set-up."""
 
-import functools
 import math
-from collections.abc import Callable, Iterator
 
 import attrs
 import numpy as np
-import torch
-from torch import Tensor
 
 from pdmp._utils.arrays import Floats
+from pdmp.density.oracle import ExactGradient, Oracle
+from pdmp.density.rows import Expansion, RowDensity
 from pdmp.errors import CompositionError
 from pdmp.stats import Stats
-from pdmp.targets.oracle import ExactGradient, Oracle
-from pdmp.targets.tall import Columns, DataModel
-
-Term = Callable[[Tensor], Tensor]
 
 
-def data_model(oracle: Oracle) -> DataModel:
+def data_model(oracle: Oracle) -> RowDensity:
     """The oracle's model, which must have rows."""
-    if not isinstance(oracle.model, DataModel):
+    if not isinstance(oracle.model, RowDensity):
         raise CompositionError(
             "Subsampling needs a potential that is a sum over rows. Write the model as pdmp.DataTarget("
             "row_potential, data=..., prior=...), or use a full-data sampler such as ZigZag()."
@@ -31,30 +25,6 @@ def data_model(oracle: Oracle) -> DataModel:
 def charge(oracle: Oracle, evaluations: int, rows: int) -> None:
     """Add work to the oracle's account of set-up."""
     oracle.setup.charge(Stats(gradient_evaluations=evaluations, row_gradients=rows))
-
-
-def gradient_of(value: Tensor, z: Tensor, retain_graph: bool = False, create_graph: bool = False) -> Tensor:
-    """The gradient in z of a scalar that may not depend on it. The options are those of autograd."""
-    if not value.requires_grad:
-        return torch.zeros_like(z)
-    (result,) = torch.autograd.grad(
-        value, z, retain_graph=retain_graph or create_graph, create_graph=create_graph, allow_unused=True
-    )
-    return torch.zeros_like(z) if result is None else result
-
-
-@attrs.frozen(eq=False)
-class Expansion:
-    """A potential, its gradient and its Hessian at a point. Those that were not asked for are zero."""
-
-    point: Floats
-    value: float
-    gradient: Floats
-    hessian: Floats
-
-    @property
-    def finite(self) -> bool:
-        return math.isfinite(self.value + self.gradient.sum() + self.hessian.sum())
 
 
 @attrs.frozen(eq=False)
@@ -74,9 +44,9 @@ class Passes:
     """
 
     oracle: Oracle
-    model: DataModel
+    model: RowDensity
     weight: float = 1.0
-    always: Columns | None = None
+    always: RowDensity | None = None
     always_weight: float = 1.0
     native: ExactGradient | None = None
     curvature: "Passes | None" = None
@@ -88,47 +58,41 @@ class Passes:
         model = data_model(oracle)
         return cls(oracle, model, native=oracle.exact())
 
-    def over(self, data: Columns, weight: float = 1.0) -> "Passes":
+    def over(self, rows: RowDensity, weight: float = 1.0) -> "Passes":
         """The same model on other rows."""
-        return Passes(self.oracle, attrs.evolve(self.model, data=data), weight)
+        return Passes(self.oracle, rows, weight)
 
     def thinned(self, stride: int) -> "Passes":
         """One row in `stride`, weighted to stand for all. Nothing is copied."""
         if stride == 1:
             return self
-        data = tuple(column[::stride] for column in self.model.data)
-        return attrs.evolve(self.over(data, self.model.rows / len(data[0])), always=self.always)
+        kept = self.model.subset(slice(None, None, stride))
+        return attrs.evolve(self.over(kept, self.model.rows / kept.rows), always=self.always)
 
     def with_worst_rows(self, point: Floats, count: int) -> "Passes":
         """These rows, whose subsamples will all have the `count` with the highest potential at `point`."""
         model = self.model
         charge(self.oracle, 1, model.rows)
-        rows = torch.zeros(0, dtype=torch.int64)
-        values = torch.zeros(0, dtype=torch.float64)
-        with model.torch_context():
-            for chunk in model.chunks():
-                more = model.row_values(torch.tensor(point), model.gather(chunk)).detach()
-                rows = torch.cat([rows, chunk.start + torch.arange(len(more))])
-                values = torch.cat([values, more])
-                values, kept = values.topk(min(count, len(values)))
-                rows = rows[kept]
-        return attrs.evolve(self, always=model.gather(rows))
+        rows = np.zeros(0, np.int64)
+        values = np.zeros(0)
+        for chunk in model.chunks():
+            more = model.potentials(point[None], chunk)[0]
+            rows = np.append(rows, chunk.start + np.arange(len(more)))
+            values = np.append(values, np.where(np.isnan(more), np.inf, more))
+            kept = np.argpartition(-values, min(count, len(values)) - 1)[:count]
+            rows = rows[kept]
+            values = values[kept]
+        return attrs.evolve(self, always=model.subset(rows[np.lexsort((rows, -values))]))
 
     def worst_rows_and_quadratic(self, total: Expansion) -> "Passes":
         """The worst-fitting rows, and a quadratic for all others. `total` is the expansion of the whole."""
         assert self.always is not None
         worst = self.over(self.always)
-        own = worst.expand(total.point, 2)
-        rest = Expansion(
-            total.point, total.value - own.value, total.gradient - own.gradient, total.hessian - own.hessian
-        )
-        return attrs.evolve(worst, quadratic=rest)
+        return attrs.evolve(worst, quadratic=total.plus(worst.expand(total.point, 2), -1.0))
 
     def stressing(self, count: int, weight: float) -> "Passes":
         """These rows, and the first `count` of them again with `weight`."""
-        return attrs.evolve(
-            self, always=tuple(column[:count] for column in self.model.data), always_weight=weight
-        )
+        return attrs.evolve(self, always=self.model.subset(slice(count)), always_weight=weight)
 
     def expand(self, point: Floats, order: int) -> Expansion:
         """Take `order` derivatives. A value or a gradient counts as one pass, and a Hessian as d more."""
@@ -142,24 +106,17 @@ class Passes:
             out = np.empty(d + 1)
             self.native.evaluate(np.array(point), out)
             return Expansion(point, float(out[-1]), out[:-1], np.zeros((d, d)))
-        value = 0.0
-        gradient = np.zeros(d)
-        hessian = np.zeros((d, d))
-        with self.model.torch_context():
-            for term in self._terms():
-                z = torch.tensor(point, requires_grad=order > 0)
-                share = term(z)
-                value += share.item()
-                first = gradient_of(share, z, create_graph=order == 2)
-                gradient += first.detach().numpy()
-                for i in range(hessian_rows):
-                    hessian[i] += gradient_of(first[i], z, retain_graph=True).numpy()
+        total = self.model.expansion(point, order, None)
+        for chunk in self.model.chunks() if self.model.rows else ():
+            total = total.plus(self.model.expansion(point, order, chunk), self.weight)
+        if self.always and not self.native:
+            total = total.plus(self.always.expansion(point, order, slice(None)), self.always_weight)
         if quadratic := self.quadratic:
             step = point - quadratic.point
-            value += quadratic.value + float((quadratic.gradient + 0.5 * quadratic.hessian @ step) @ step)
-            gradient += quadratic.gradient + quadratic.hessian @ step
-            hessian += quadratic.hessian if order == 2 else 0.0
-        return Expansion(point, value, gradient, hessian)
+            value = quadratic.value + float((quadratic.gradient + 0.5 * quadratic.hessian @ step) @ step)
+            gradient = quadratic.gradient + quadratic.hessian @ step
+            total = total.plus(Expansion(point, value, gradient, (order == 2) * quadratic.hessian))
+        return total
 
     def try_expand(self, point: Floats, order: int) -> Expansion:
         """As `expand`, with an infinite potential where it is not finite or the model refuses the point."""
@@ -170,14 +127,3 @@ class Passes:
             pass
         d = len(point)
         return Expansion(point=point, value=math.inf, gradient=np.zeros(d), hessian=np.zeros((d, d)))
-
-    def _terms(self) -> Iterator[Term]:
-        yield self.model.prior_value
-        if self.model.rows:
-            for rows in self.model.chunks():
-                yield functools.partial(self._weighted_sum, self.weight, self.model.gather(rows))
-        if self.always and not self.native:
-            yield functools.partial(self._weighted_sum, self.always_weight, self.always)
-
-    def _weighted_sum(self, weight: float, columns: Columns, z: Tensor) -> Tensor:
-        return weight * self.model.row_values(z, columns).sum()

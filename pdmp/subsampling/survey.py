@@ -10,12 +10,12 @@ import attrs
 import numpy as np
 
 from pdmp._utils.arrays import Floats, Integers, read_only
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.subsampling.design import SHELLS, Design
 from pdmp.subsampling.influence import find_influence
 from pdmp.subsampling.mode import find_mode
 from pdmp.subsampling.passes import charge
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 
 _HARD_BATCHES = 128  # at most, since each costs nine evaluations
 _EXTRA_BATCHES = 8  # beyond one for each influential row, so that a small pool still gets several

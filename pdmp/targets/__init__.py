@@ -1,6 +1,6 @@
 """What is sampled: potentials, their supports and their data."""
 
-from pdmp.targets.supports import circular, ordered, positive_ordered
+from pdmp.frontends.torch.supports.constraints import circular, ordered, positive_ordered
 from pdmp.targets.tall import DataTarget
 from pdmp.targets.target import Target
 

@@ -4,19 +4,23 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import attrs
+import numpy as np
+import torch
 
 from pdmp._utils.arrays import Floats
+from pdmp.density.base import Density
 from pdmp.errors import DataWarning, InputError, TargetError, import_extra, warn
-from pdmp.targets.circles import check_periodic
-from pdmp.targets.context import torch_context
-from pdmp.targets.data import read_argument
-from pdmp.targets.model import BlackBoxModel, Model
-from pdmp.targets.notices import collecting_notices
-from pdmp.targets.parameters import Support, check_support, lay_out
-from pdmp.targets.surfaces import with_boundary
-from pdmp.targets.validation.alignment import check_alignment, check_start_labels
-from pdmp.targets.validation.checks import check, reporting_failure, with_guard
-from pdmp.targets.validation.domain import started_inside
+from pdmp.frontends.native import binding as native_binding
+from pdmp.frontends.native.callback import CallbackDensity
+from pdmp.frontends.torch import binding as torch_binding
+from pdmp.frontends.torch.context import torch_context
+from pdmp.frontends.torch.data.hashes import ReachedData
+from pdmp.frontends.torch.data.reading import read_argument
+from pdmp.frontends.torch.faults.alignment import check_alignment, check_start_labels
+from pdmp.frontends.torch.faults.checks import reporting_failure, with_guard
+from pdmp.frontends.torch.model import Model
+from pdmp.frontends.torch.notices import collecting_notices
+from pdmp.frontends.torch.parameters import Support, check_support, lay_out
 
 
 def require_callable(function: object, what: str) -> None:
@@ -119,7 +123,7 @@ class Target:
         require_callable(model, "The Pyro model")
         return _PyroTarget(model, args, kwargs=kwargs)
 
-    def bind(self, x0: object = None) -> Model:
+    def bind(self, x0: object = None) -> Density:
         """Read the data, lay the parameters out as in `x0`, and check the model there.
 
         Parameters
@@ -130,7 +134,7 @@ class Target:
 
         Returns
         -------
-        Model
+        Density
             The potential on one flat, unconstrained vector.
 
         Raises
@@ -150,22 +154,22 @@ class Target:
         with torch_context(), collecting_notices() as notices:
             check_alignment(self._roots())
             check_start_labels(self._roots(), x0)
-            model = self._build(x0)
-            with reporting_failure("at the starting point"):
-                model = with_boundary(model)
-            if x0 is None:
-                model = started_inside(model)
-            check(model)
-            check_periodic(model)
+            density = self._build(x0)
+            if isinstance(density, Model):
+                model = torch_binding.bound(density, may_move=x0 is None)
+                density = model.with_same_trace(notices=tuple(notices))
+            else:
+                with reporting_failure(f"at the starting point ({density.describe(density.start)})"):
+                    density = attrs.evolve(native_binding.bound(density), notices=tuple(notices))
         for text in notices:
             warn(text, DataWarning)
-        return attrs.evolve(model, notices=tuple(notices))
+        return density
 
     def _roots(self) -> dict[str, object]:
         """Name everything through which the density can reach data."""
         return {"args": self.args, "the function": self.potential}
 
-    def _build(self, x0: object) -> Model:
+    def _build(self, x0: object) -> Density:
         layout, start = lay_out(x0, self.support)
         return with_guard(Model(layout=layout, start=start, function=self.potential, args=self._read_args()))
 
@@ -177,14 +181,16 @@ class Target:
 class _GradientTarget(Target):
     """A target whose function is the gradient of the potential."""
 
-    def _build(self, x0: object) -> Model:
+    def _build(self, x0: object) -> Density:
         if isinstance(x0, Mapping):
             raise InputError(
                 "Target.from_gradient works on a flat vector, so x0 cannot be a dict. Join the parameters "
                 "into one vector."
             )
         layout, start = lay_out(x0, None)
-        return BlackBoxModel(layout=layout, start=start, function=self.potential)
+        not_finite = np.linalg.LinAlgError, torch.linalg.LinAlgError
+        data = ReachedData({"the potential": self.potential}, {"args": ()})
+        return CallbackDensity(layout, start, self.potential, not_finite, data)
 
 
 @attrs.frozen(eq=False)
@@ -196,15 +202,15 @@ class _PyroTarget(Target):
     @property
     def x0(self) -> dict[str, Floats]:
         """A start inside each site's support: 0 for a real site, 1 for a positive one."""
-        from pdmp.targets import pyro_model  # Pyro is optional, and slow to import
+        from pdmp.frontends.torch.pyro import joint  # Pyro is optional, and slow to import
 
         with torch_context():
-            return pyro_model.find_sites(self._read_args())[0]
+            return joint.find_sites(self._read_args())[0]
 
-    def _build(self, x0: object) -> Model:
-        from pdmp.targets import pyro_model
+    def _build(self, x0: object) -> Density:
+        from pdmp.frontends.torch.pyro import joint
 
-        return attrs.evolve(pyro_model.build(self._read_args(), x0), takes_no_support=True)
+        return attrs.evolve(joint.build(self._read_args(), x0), takes_no_support=True)
 
     def _roots(self) -> dict[str, object]:
         return super()._roots() | self.kwargs
@@ -219,7 +225,7 @@ def is_pyro(target: Target) -> bool:
     return isinstance(target, _PyroTarget)
 
 
-def rebind(target: Target, x0: dict[str, Floats], named: bool | None) -> Model:
+def rebind(target: Target, x0: dict[str, Floats], named: bool | None) -> Density:
     """Bind a target that has been sampled, and so needs no checks.
 
     `named` says whether its function takes a dict. If that is None, the function shows which it takes.

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.random import Generator
 
+from pdmp.density.oracle import Tally
 from pdmp.engine.parts import ChainParts, Parts
 from pdmp.state import State
-from pdmp.targets.oracle import Tally
 
 _ROUNDING = 1e-8  # relative, for two routes to one state
 _INTEGRATOR_ERROR = 1e-3  # relative; routes that differ by less, but by more than rounding, are numerical

@@ -8,6 +8,8 @@ from numpy.random import Generator
 
 from pdmp._utils.arguments import as_count, resolve_seed
 from pdmp.bounds.zero import ZeroBound
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.dynamics.base import Dynamics
 from pdmp.engine.parts import ChainParts, Parts, every_part, state_at
 from pdmp.errors import BoundViolationError, InputError
@@ -16,8 +18,6 @@ from pdmp.rates.zero import ZeroRate
 from pdmp.samplers.base import Sampler, as_sampler
 from pdmp.simulator import PDMPSimulator
 from pdmp.state import State
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 from pdmp.testing.balance import Balance, worst_drift
 from pdmp.testing.dominance import look_at_windows
 from pdmp.testing.flow_laws import FlowLaws

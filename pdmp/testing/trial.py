@@ -12,6 +12,8 @@ from numpy.random import Generator
 from pdmp._utils.arrays import Floats
 from pdmp.compiler.objects import compile_method
 from pdmp.component import Component
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.parts import ChainParts, every_part, may_confine
 from pdmp.engine.run import Run
 from pdmp.errors import CompilationError, InputError
@@ -20,8 +22,6 @@ from pdmp.rates.base import WrappedRate
 from pdmp.rates.sticky import StickyRate
 from pdmp.samplers.base import Sampler
 from pdmp.state import STICK, State
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 from pdmp.testing.known import KnownTarget, known_targets
 from pdmp.testing.restarts import Restarts, read_row, write_row
 from pdmp.testing.two_sample import ZTest, z_tests

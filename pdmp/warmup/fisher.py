@@ -12,7 +12,7 @@ import numpy as np
 
 from pdmp._utils.arrays import Floats
 from pdmp.component import Coordinates
-from pdmp.targets.preconditioner import Preconditioner
+from pdmp.density.preconditioner import Preconditioner
 
 # Fits coordinates to draws and gradients, given the current ones.
 _Form = Callable[[Floats, Floats, Preconditioner], Preconditioner]

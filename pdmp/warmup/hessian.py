@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pdmp._utils.arrays import Floats, Integers
-from pdmp.targets.locality import structure_of
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
+from pdmp.density.locality import structure_of
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array, csr_array
@@ -33,14 +33,14 @@ _FULL_ENOUGH = 0.06  # the share of entries at which a dense product is the quic
 # The search for factors costs about as much as this many gradients, which matters only if they are dear.
 _ANALYSIS_GRADIENTS = 1000
 _DEAR_GRADIENT = 1e6  # in the units of `Oracle.gradient_work`
-_MOST_CALLS = 2000  # of torch. A longer Python loop takes seconds to trace, and far less to probe
+_MOST_OPERATORS = 1000  # a longer Python loop takes seconds to analyse, and far less to probe
 
 
 def known_pattern(oracle: Oracle) -> "csr_array | None":
     """Which pairs of coordinates share a factor of the potential, or None if that is not known."""
     if oracle.model.dimension < _ANALYSIS_GRADIENTS and oracle.gradient_work() > _DEAR_GRADIENT:
         return None
-    structure = structure_of(oracle, _MOST_CALLS)
+    structure = structure_of(oracle, _MOST_OPERATORS)
     return None if isinstance(structure, str) else structure.pattern
 
 

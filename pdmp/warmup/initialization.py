@@ -6,9 +6,9 @@ import numpy as np
 from numpy.random import Generator
 
 from pdmp._utils.arrays import Floats
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.failures import Evaluate
 from pdmp.errors import SamplingError
-from pdmp.targets.preconditioner import Preconditioner
 
 JITTER_RADIUS = 2.0  # on each unconstrained axis, as in Stan
 _JITTER_SHRINKAGE = 3

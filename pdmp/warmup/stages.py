@@ -8,6 +8,9 @@ from numpy.random import Generator
 
 from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record
+from pdmp.density.base import counting_checks
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.failures import WallError
 from pdmp.engine.parts import OUTSIDE_DOMAIN, in_domain
 from pdmp.engine.recording import DrawGrid
@@ -19,10 +22,6 @@ from pdmp.stats import Stats
 from pdmp.stop import Stop
 from pdmp.storage.snapshot import rebuild, require_fields
 from pdmp.table import Table
-from pdmp.targets.model import counting_checks
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
-from pdmp.targets.validation.finite_differences import check_derivatives
 from pdmp.warmup.fisher import even_out_spreads, speed_up_slow_axes
 from pdmp.warmup.initialization import JITTER_RADIUS, descend, jitter, retreat
 from pdmp.warmup.schedule import Schedule
@@ -247,7 +246,7 @@ class Warmup:
         # Where the target is far from Gaussian, rounding could pass for one.
         if self._checks_gradient and window.findings.divergence < _NEARLY_GAUSSIAN * self._dimension:
             with counting_checks() as checks:
-                check_derivatives(self._oracle.model, x)
+                self._oracle.model.faults.check_slopes(self._oracle.model, x)
             self._earlier_stats = sum(checks, self._earlier_stats)
 
     def _final_coordinates(self, window: Window) -> Preconditioner:
@@ -263,7 +262,7 @@ class Warmup:
         return window.preconditioner
 
     def _descend(self, run: Run, x: Floats, coordinates: Preconditioner) -> Floats:
-        return descend(run.gradient_at, x, coordinates) if self._oracle.model.has_value else x
+        return descend(run.gradient_at, x, coordinates) if self._oracle.model.has_potential else x
 
     def _carry_on(self) -> None:
         """Begin the next stage in the same coordinates, with the velocity and what the bound has learned."""

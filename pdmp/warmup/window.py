@@ -7,10 +7,10 @@ import numpy as np
 
 from pdmp._utils.arrays import Floats
 from pdmp.component import Coordinates
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.run import Run
 from pdmp.samplers.base import Findings
 from pdmp.state import BOUNDARY
-from pdmp.targets.preconditioner import Preconditioner
 from pdmp.warmup import fisher
 from pdmp.warmup.hessian import fit_hessian, known_pattern
 from pdmp.warmup.walls import with_wall_forces

@@ -4,9 +4,9 @@ import pytest
 
 import pdmp
 from pdmp import gallery
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.run import Run
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 from tests.tall_problems import path_error, two_groups
 
 

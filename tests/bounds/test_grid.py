@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import pdmp
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 
 
 def height(gradient, dimension=1):

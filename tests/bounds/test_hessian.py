@@ -4,7 +4,7 @@ import torch
 
 import pdmp
 from pdmp.bounds.matrices import Product, pulled_back
-from pdmp.targets.preconditioner import Preconditioner
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.testing import assert_dominates, known_targets
 
 GAUSSIAN = known_targets()[0]

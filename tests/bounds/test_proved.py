@@ -13,9 +13,9 @@ import pdmp
 from pdmp import diagnostics, gallery
 from pdmp.bounds import proved
 from pdmp.bounds.ray import Ray
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.loop import Process
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 from tests.helpers import NORMAL, errors, normal
 
 PROVED = pdmp.ProvedBound()

@@ -4,11 +4,11 @@ import pytest
 
 import pdmp
 from pdmp import gallery
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.run import Run
 from pdmp.state import State
 from pdmp.subsampling.mode import find_mode
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 from tests.tall_problems import oracle_of, two_groups
 
 

@@ -11,7 +11,7 @@ import pytest
 import pdmp
 from pdmp.compiler.graph import program
 from pdmp.compiler.objects import method, object_types
-from pdmp.targets import oracle
+from pdmp.density import oracle
 from tests.helpers import normal
 
 SCRIPT = """
@@ -55,7 +55,7 @@ def test_the_library_imports_and_falls_back_without_numba_s_internals(change, na
     assert named in text.partition("A library that it builds on may have changed")[0]
 
 
-@pytest.mark.parametrize(("module", "name"), [(method, "module_fingerprint"), (program, "trace")])
+@pytest.mark.parametrize(("module", "name"), [(method, "module_fingerprint"), (program, "split_outputs")])
 def test_an_unexpected_failure_of_either_compiler_falls_back(module, name, monkeypatch):
     monkeypatch.setattr(module, name, lambda another, signature, now: None)
     simulator = pdmp.ZigZag().build()

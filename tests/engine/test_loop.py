@@ -13,9 +13,9 @@ from scipy import stats
 import pdmp
 from pdmp.bounds.envelope import Envelope
 from pdmp.compiler.objects.mirror import Mirror
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.run import Run
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 from tests.helpers import NORMAL, normal, python_run
 
 ALARM = 1e-5  # for each example of a property, so that a whole test has a false alarm about once in 10,000

@@ -11,9 +11,9 @@ import pytest
 import torch
 
 import pdmp
+from pdmp.frontends.torch.rows import DataModel
 from pdmp.inference import continuation
 from pdmp.storage import archive
-from pdmp.targets.tall import DataModel
 from pdmp.warmup.stages import Warmup
 from tests.formats.runs import SAMPLERS, X0, run, run_chain, target_for
 from tests.helpers import normal

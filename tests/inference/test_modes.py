@@ -6,10 +6,10 @@ import torch
 from torch.distributions import constraints
 
 import pdmp
+from pdmp.density.oracle import Oracle
 from pdmp.inference.chain import Chain
 from pdmp.inference.job import Job
 from pdmp.inference.modes import Modes
-from pdmp.targets.oracle import Oracle
 from tests.helpers import errors
 
 FAR = 60.0

@@ -11,9 +11,9 @@ from torch.distributions import Normal, constraints
 
 import pdmp
 from examples.tall_data import logistic_rows
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.subsampling.design import Design
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 from tests.tall_problems import logistic_data, oracle_of, path_error, two_groups
 
 

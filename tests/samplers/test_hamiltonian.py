@@ -4,12 +4,12 @@ import pytest
 import torch
 
 import pdmp
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.run import Run
 from pdmp.inference.chain import Chain
 from pdmp.inference.job import Job
 from pdmp.samplers.default import DefaultSampler
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 from tests.helpers import NORMAL, errors, normal
 
 HMC = pdmp.RandomizedHMC()

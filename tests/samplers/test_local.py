@@ -14,12 +14,12 @@ from torch.distributions import Exponential, Normal, Poisson, constraints
 
 import pdmp
 from pdmp import LocalZigZag, Stop, diagnostics
+from pdmp.density.locality import locality_of
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.local.loop import LocalProcess
 from pdmp.engine.run import Run
 from pdmp.storage.snapshot import capture, restore
-from pdmp.targets.locality import locality_of
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 from pdmp.testing import KnownTarget, assert_correct, assert_invariant
 from tests.helpers import errors
 from tests.inference.long_runs import assert_same, run

@@ -8,10 +8,10 @@ import pytest
 
 import pdmp
 from pdmp import Stop
+from pdmp.density.oracle import Oracle
 from pdmp.inference.chain import Chain
 from pdmp.inference.job import Job
 from pdmp.storage import archive, checkpoint
-from pdmp.targets.oracle import Oracle
 from tests.inference.long_runs import (
     CASES,
     X0,

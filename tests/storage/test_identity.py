@@ -9,12 +9,12 @@ import torch
 from torch.distributions import constraints
 
 import pdmp
+from pdmp.density.oracle import Oracle
+from pdmp.frontends.torch.data.hashes import digest
 from pdmp.inference.job import Job
 from pdmp.samplers.base import as_sampler
 from pdmp.storage import archive
-from pdmp.storage.data_hashes import digest
 from pdmp.storage.identity import differences
-from pdmp.targets.oracle import Oracle
 from pdmp.targets.target import as_target
 from tests.inference.long_runs import X0, quartic, run
 

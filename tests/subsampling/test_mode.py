@@ -7,9 +7,9 @@ from scipy import special
 import pdmp
 from examples.tall_data import logistic_rows
 from pdmp import gallery
+from pdmp.density.oracle import Oracle
 from pdmp.subsampling.influence import divide_rows, find_influence
 from pdmp.subsampling.mode import find_mode
-from pdmp.targets.oracle import Oracle
 from tests.tall_problems import logistic_data, oracle_of, two_groups
 
 

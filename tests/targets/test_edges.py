@@ -9,7 +9,7 @@ from torch.distributions import constraints
 from torch.nn.functional import binary_cross_entropy, pad
 
 import pdmp
-from pdmp.targets.context import torch_context
+from pdmp.frontends.torch.context import torch_context
 
 UNIT = constraints.unit_interval
 FAR = 900.0  # past the underflow of exp, as well as the rounding of a sigmoid
@@ -36,7 +36,7 @@ def evaluate(function, support, z, exact=True):
     """The function and its gradient at unconstrained z, without the Jacobian."""
     with torch_context():
         start = torch.distributions.biject_to(support)(torch.zeros(len(z)))
-        layout, _ = pdmp.targets.parameters.lay_out(start.numpy(), support)
+        layout, _ = pdmp.frontends.torch.parameters.lay_out(start.numpy(), support)
         point = torch.tensor(z, requires_grad=True)
         value, _ = layout.unpack([point], edges=exact)
         with layout.exact_edges():

@@ -5,10 +5,10 @@ import pandas as pd
 import polars as pl
 import pytest
 
+from pdmp.density.oracle import Oracle
 from pdmp.errors import DataWarning, InputError, TargetError
 from pdmp.inference.parallel.serialization import pack
 from pdmp.targets import DataTarget, Target
-from pdmp.targets.oracle import Oracle
 
 A = np.array([0.5, -1.0, 2.0, 0.1])
 T = np.array([1.0, 3.0, -2.0, 0.7])

@@ -8,9 +8,9 @@ from scipy import stats
 from torch.distributions import Exponential, HalfNormal, Normal, constraints
 
 import pdmp
+from pdmp.density.oracle import Oracle
 from pdmp.errors import DataWarning, TargetError
 from pdmp.targets import DataTarget, Target
-from pdmp.targets.oracle import Oracle
 
 Y = np.array([0.3, np.nan, 2.7, 1.0, np.nan])
 SEEN = Y[~np.isnan(Y)]

@@ -14,8 +14,8 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from benchmarks.posteriordb_models import SYNTHETIC
 from pdmp import gallery
+from pdmp.density.explain import explain
 from pdmp.targets import Target
-from pdmp.targets.validation.diagnosis import explain
 
 Y = np.array([0.3, -1.1, 2.7])
 POINT = np.array([0.123456789012, -0.7])

@@ -5,9 +5,9 @@ import scipy.sparse
 import torch
 
 import pdmp
+from pdmp.density.oracle import Oracle
 from pdmp.errors import StorageError, TargetError
 from pdmp.targets import DataTarget, Target
-from pdmp.targets.oracle import Oracle
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
 

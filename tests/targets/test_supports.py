@@ -4,9 +4,9 @@ import torch
 from torch.distributions import constraints
 
 from pdmp.errors import InputError
+from pdmp.frontends.torch.context import torch_context
+from pdmp.frontends.torch.supports.bijection_choice import bijection_for
 from pdmp.targets import Target, ordered, positive_ordered
-from pdmp.targets.bijection_choice import bijection_for
-from pdmp.targets.context import torch_context
 
 
 def everything(value):

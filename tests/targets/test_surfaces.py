@@ -11,7 +11,7 @@ from torch import distributions as D
 from torch.distributions import constraints
 
 import pdmp
-from pdmp.targets.oracle import Oracle
+from pdmp.density.oracle import Oracle
 from tests.helpers import normal
 
 Y = torch.tensor([1.0, 2.0, 3.0], dtype=torch.float64)

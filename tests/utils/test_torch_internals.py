@@ -5,13 +5,12 @@ import pdmp
 from pdmp._utils import torch_internals
 
 
-def test_a_missing_class_can_be_subclassed_and_says_what_is_missing_when_used():
-    class Mode(torch_internals.for_compiler("torch._gone.Mode")):
-        pass
-
+def test_a_missing_part_is_named(monkeypatch):
+    assert torch_internals.missing_part() is None
+    monkeypatch.setitem(torch_internals._FOR_TRACER, "torch._gone.Mode", None)
     with pytest.raises(pdmp.CompilationError, match=r"lacks torch\._gone\.Mode"):
-        Mode()
-    assert torch_internals.for_compiler("torch._C.DisableTorchFunction") is torch._C.DisableTorchFunction
+        raise torch_internals.missing_part()
+    assert isinstance(torch_internals.unwatched(), torch._C.DisableTorchFunction)
 
 
 @pytest.mark.parametrize("has_internal", [True, False])

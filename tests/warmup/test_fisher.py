@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pdmp.targets.preconditioner import Preconditioner
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.warmup.fisher import fit, speed_up_slow_axes
 
 

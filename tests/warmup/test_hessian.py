@@ -6,10 +6,10 @@ import torch
 from scipy.sparse import csc_array
 
 import pdmp
-from pdmp.targets.model import Model
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.parameters import lay_out
-from pdmp.targets.preconditioner import Preconditioner
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
+from pdmp.frontends.torch.model import Model
+from pdmp.frontends.torch.parameters import lay_out
 from pdmp.warmup import fisher
 from pdmp.warmup.hessian import fit_hessian, known_pattern
 from tests.helpers import errors

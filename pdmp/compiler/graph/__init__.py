@@ -1,12 +1,7 @@
-"""Compile a torch function of one vector, its own use of autograd included, to native code.
+"""Compile a function of one vector to native code, by way of a graph.
 
-`program` runs the stages in order. `trace` records torch's operators, and `lowering` rewrites each in the
-small IR of `ir`, `operators` and `build`. `backend` turns that into machine code, and `agreement` checks the
-code against torch. `llvm` has the means of writing LLVM assembly, which `operators` and `backend` share.
-
-`enclosure` rewrites a graph to work on a stretch of points, by the arithmetic in `taylor`.
+`from_torch` traces a function into the IR of `ir`, `operators`, `build` and `matrices`, and gives the result
+as a `traced.Traced`. Nothing else here imports torch. Each of the `passes` takes that graph, and gives a
+graph or a table. `interpreter` runs a graph in NumPy. `program` has `backend` turn it into machine code,
+which `agreement` checks. `llvm` has the means of writing assembly, and `taylor` the arithmetic of enclosures.
 """
-
-from pdmp.compiler.graph.enclosure.program import compile_enclosure
-from pdmp.compiler.graph.program import Instance, Program, compile_function
-from pdmp.compiler.graph.trace import TorchFunction

@@ -1,13 +1,13 @@
-"""Hold native code against torch before it is trusted."""
+"""Hold native code against the function that was traced, before it is trusted."""
 
 from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
-import torch
 
-from pdmp.compiler.graph.trace import TorchFunction
 from pdmp.errors import CompilationError
+
+Reference = Callable[[np.ndarray], np.ndarray]
 
 
 @attrs.frozen
@@ -26,7 +26,7 @@ _ROUNDING_MARGIN = 10.0
 
 
 def require_agreement(
-    function: TorchFunction,
+    function: Reference,
     native: Callable[[np.ndarray, np.ndarray], None],
     points: Sequence[np.ndarray],
     length: int,
@@ -64,17 +64,17 @@ def require_agreement(
             )
 
 
-def _eager(function: TorchFunction, point: np.ndarray) -> np.ndarray | None:
+def _eager(function: Reference, point: np.ndarray) -> np.ndarray | None:
     try:
-        return function(torch.tensor(point)).detach().numpy().copy()
+        return function(point)
     except Exception:
         return None
 
 
 def _rounding(
-    function: TorchFunction, point: np.ndarray, expected: np.ndarray, precision: _Precision
+    function: Reference, point: np.ndarray, expected: np.ndarray, precision: _Precision
 ) -> np.ndarray:
-    """How far rounding may move each entry, judged by how far torch's own result moves under tiny steps."""
+    """How far rounding may move each entry, judged by how far tiny steps move the function's result."""
     again = _eager(function, point)
     if again is None or not np.allclose(again, expected, rtol=precision.tolerance, atol=0.0, equal_nan=True):
         raise CompilationError(

@@ -402,3 +402,7 @@ def scatter(base: Array, index: Array, values: Array, add: bool) -> Array:
         cast(values, base.kind).expand(index.shape).axes(order),
     ]
     return reshape(make("scatter", base.kind, (base.size,), args, add), base.shape)
+
+
+def is_nan(x: Array) -> Array:
+    return x.ne(x)

@@ -7,7 +7,7 @@ import contextvars
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Container, Hashable, Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -50,6 +50,7 @@ class Node:
     input                         the function's argument
     literal                       the scalar `data`, written into the code
     constant                      the array `data`, read at run time
+    opaque                        `detail.numbers`, which vary in a way that the tracer could not follow
     undefined                     memory that `place` will fill
     pack       scalars            those scalars in a row
     take       index, table       the numbers at `index` in the node that `table` views
@@ -251,13 +252,20 @@ class Graph:
         Whether rules should choose the form that encloses tightly over the one that runs fastest.
     may_reorder
         Whether arithmetic may be rewritten in ways that round differently.
+    is_limited
+        Whether it refuses to grow past `MAX_NODES`.
     """
 
     apply: Callable[..., Array]
     is_for_enclosure: bool = False
     may_reorder: bool = True
+    is_limited: bool = True
     nodes: dict[Hashable, Node] = attrs.Factory(dict)
     shortcuts: dict[Node, Array] = attrs.Factory(dict)
+
+    def fork(self) -> Graph:
+        """A graph with the same nodes, to which a pass can add without changing this one."""
+        return attrs.evolve(self, nodes=dict(self.nodes), shortcuts=dict(self.shortcuts))
 
     @contextlib.contextmanager
     def current(self) -> Iterator[None]:
@@ -291,7 +299,7 @@ def make(
     key = (op, kind, shape, args, detail)
     node = nodes.get(key)
     if node is None:
-        if len(nodes) >= MAX_NODES:
+        if graph.is_limited and len(nodes) >= MAX_NODES:
             raise Unsupported(f"takes the graph past its limit of {MAX_NODES:,} nodes; vectorise the loop")
         inherits = kind == "f" and op not in _SHRINKING and any(arg.node.extreme for arg in args)
         extreme = inherits or op in _GROWING or (op in ("reduce", "scan") and detail[0] == "mul")
@@ -340,6 +348,16 @@ def constant(values: ArrayLike, origin: Hashable = None) -> Array:
     return make("constant", kind, data.shape, (), detail, data).expand(values.shape)
 
 
+@attrs.frozen(eq=False)
+class _Seen:
+    numbers: np.ndarray
+
+
+def opaque(numbers: np.ndarray, kind: str) -> Array:
+    """Numbers as they were in one run. A graph that has them holds at that point alone."""
+    return make("opaque", kind, numbers.shape, (), _Seen(numbers.copy()))
+
+
 def span(data: np.ndarray) -> np.ndarray:
     """The memory from an array's first number to its last, gaps included."""
     length = 1 + sum((n - 1) * stride for n, stride in zip(data.shape, data.strides)) // data.itemsize
@@ -368,13 +386,13 @@ def offsets(shape: Shape, strides: Shape, offset: int) -> list[int]:
     return result
 
 
-def ancestors(roots: Sequence[Node]) -> list[Node]:
-    """The nodes that `roots` need, themselves included, in the order in which they were made."""
-    seen = set(roots)
-    pending = list(roots)
+def ancestors(roots: Sequence[Node], done: Container[Node] = ()) -> list[Node]:
+    """The nodes that `roots` need, themselves included, in order of making. The search stops at `done`."""
+    pending = [root for root in roots if root not in done]
+    seen = set(pending)
     while pending:
         for argument in pending.pop().args:
-            if argument.node not in seen:
+            if argument.node not in seen and argument.node not in done:
                 seen.add(argument.node)
                 pending.append(argument.node)
     return sorted(seen, key=lambda node: node.number)

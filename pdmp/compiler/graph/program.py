@@ -8,12 +8,13 @@ from collections.abc import Callable, Sequence
 import attrs
 import numpy as np
 
+from pdmp.compiler.graph import build
 from pdmp.compiler.graph.agreement import require_agreement
 from pdmp.compiler.graph.backend import native
 from pdmp.compiler.graph.backend.emit import emit
 from pdmp.compiler.graph.backend.planning import ALIGNMENT, ExecutionPlan, plan_execution
-from pdmp.compiler.graph.ir import Node, ancestors
-from pdmp.compiler.graph.trace import TorchFunction, trace
+from pdmp.compiler.graph.ir import Array, Node, ancestors, make, row_major
+from pdmp.compiler.graph.traced import Function
 from pdmp.errors import InputError
 
 #: Larger graphs call the elementary functions rather than inline them.
@@ -27,13 +28,13 @@ _DOUBLE = np.dtype(np.float64)
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 
 
-def compile_function(function: TorchFunction, points: Sequence[np.ndarray]) -> Program:
-    """Compile a function from one flat float64 tensor to another. It may use autograd inside.
+def compile_function(function: Function, points: Sequence[np.ndarray]) -> Program:
+    """Compile a function from one flat float64 vector to another.
 
     Parameters
     ----------
     function
-        Traced at `points[0]`. The tensors that it closes over become the program's data.
+        Traced at `points[0]`. The arrays that it closes over become the program's data.
     points
         Vectors at which the native code must agree with `function`.
 
@@ -45,11 +46,39 @@ def compile_function(function: TorchFunction, points: Sequence[np.ndarray]) -> P
     vectors = [np.array(point, dtype=np.float64) for point in points]
     if not vectors or any(vector.shape != (vectors[0].size,) for vector in vectors):
         raise InputError("`points` must hold one or more vectors of one length.")
-    outputs, length = trace(function, vectors[0])
-    program = assemble(outputs, len(vectors[0]), length)
+    traced = function.trace(vectors[0])
+    result = traced.whole()
+    with traced.graph.current():
+        outputs = split_outputs(result)
+    program = assemble(outputs, len(vectors[0]), result.size)
     single = any(node.op == "single" for node in ancestors([*outputs]))
-    require_agreement(function, program.instance(), vectors, length, single)
+    require_agreement(function, program.instance(), vectors, result.size, single)
     return program
+
+
+def split_outputs(result: Array) -> dict[Node, int]:
+    """Split a vector into nodes, with their offsets, that can each be computed straight into its place."""
+    pieces: list[tuple[int, Array]] = []
+    rest = result
+    while rest.is_whole and rest.node.op == "place":
+        base, values = rest.node.args
+        add, offset, strides = rest.node.detail
+        if add or strides != row_major(values.shape):
+            break
+        pieces.append((offset, values))
+        rest = base
+    if rest.node.op != "undefined" or sum(piece.size for _, piece in pieces) != result.size:
+        pieces = [(0, result)] if result.size else []
+    nodes: dict[Node, int] = {}
+    for offset, piece in reversed(pieces):
+        if not piece.is_whole or not piece.node.args or piece.node in nodes:
+            # With the offset as their detail, equal pieces get nodes of their own.
+            if piece.size <= build.TINY:
+                piece = make("pack", "f", piece.shape, build.elements(piece), offset)
+            else:
+                piece = make("copy", "f", piece.shape, [piece], offset)
+        nodes[piece.node] = offset
+    return nodes
 
 
 def assemble(outputs: dict[Node, int], inputs: int, length: int) -> Program:

@@ -24,6 +24,19 @@ def take_raised() -> BaseException:
 
 
 @attrs.frozen(eq=False)
+class NativeFunction:
+    """The C function `void f(const double* x, double* out, void* context)`, and its third argument."""
+
+    address: int
+    context: int = 0
+    keep: object = None  # what must stay alive for those two to be valid
+
+    def __call__(self, x: Floats, out: Floats) -> None:
+        """Call it from Python. Both must be contiguous float64 vectors of the function's sizes."""
+        _CALLBACK(self.address)(x.ctypes.data, out.ctypes.data, self.context)
+
+
+@attrs.frozen(eq=False)
 class VectorFunction:
     """A function `call(x, out)` on float64 vectors, with an address for native callers. Use `invoke`."""
 

@@ -12,7 +12,6 @@ import types
 from collections.abc import Iterator
 
 import numpy as np
-import torch
 
 from pdmp._utils.reflection import (
     attributes,
@@ -131,7 +130,7 @@ def _is_source(value: object) -> bool:
     ):
         return True
     name = getattr(value, "__name__", "")
-    return name in _TORCH_DRAWS and value is getattr(torch, name)
+    return name in _TORCH_DRAWS and value is getattr(sys.modules.get("torch"), name, None)
 
 
 def _sources(function: object, label: str, reached: set[str], seen: set[int]) -> Iterator[str]:

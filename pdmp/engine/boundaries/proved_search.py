@@ -8,11 +8,11 @@ import numpy as np
 from pdmp._utils.arrays import Floats
 from pdmp.bounds.curve import Curve, degree_of
 from pdmp.compiler.objects import VectorFunction, invoke
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.dynamics.base import Dynamics
 from pdmp.engine.boundaries.search import HAIR, NO_CELL, Search
 from pdmp.state import State
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 
 # Beside a wall the particle may be nearer than rounding lets an enclosure tell. So a function may seem to
 # leave its cell by this many times the width of its enclosure at a single point.

@@ -14,10 +14,10 @@ import numpy as np
 from pdmp._utils.arrays import Floats
 from pdmp._utils.vectors import combine, copy, dot
 from pdmp.compiler.objects import VectorFunction, invoke
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.dynamics.base import Dynamics
 from pdmp.state import State
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 
 _BESIDE = 1e-5  # of a stretch: the step over which the slope at each end is measured
 _MOST_SLOPE_RATIO = 16.0  # slopes of one sign that differ by more may hide a turn between them

@@ -7,6 +7,9 @@ import numpy as np
 from numpy.random import Generator
 
 from pdmp._utils.arrays import Floats
+from pdmp.density.evaluator import Evaluator
+from pdmp.density.oracle import Oracle
+from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.boundaries.defaults import default_kernel, stirring
 from pdmp.engine.boundaries.proved_search import ProvedSearch
 from pdmp.engine.boundaries.search import Crossing, Search
@@ -16,9 +19,6 @@ from pdmp.events.base import EventKernel, WrappedKernel
 from pdmp.events.boundary import BoundaryEvent, WithBoundary
 from pdmp.rates.base import WrappedRate
 from pdmp.state import BOUNDARY, NO_EVENT, STICK, Event, State
-from pdmp.targets.evaluator import Evaluator
-from pdmp.targets.oracle import Oracle
-from pdmp.targets.preconditioner import Preconditioner
 
 # The reach of a search doubles when the particle gets to its end, and otherwise shrinks, so that about one
 # search in ten ends with no event. It depends on the past alone, and never changes the law of the path.

@@ -7,7 +7,7 @@ import attrs
 from pdmp._utils.arrays import Floats
 from pdmp.bounds.adaptive import AdaptiveBound
 from pdmp.bounds.envelope import Envelope
-from pdmp.compiler.graph.factors import NODES
+from pdmp.compiler.graph.passes.factors import NODES
 from pdmp.component import Composition, Coordinates
 from pdmp.dynamics.linear import LinearDynamics
 from pdmp.engine.local.memory import aligned_zeros

@@ -6,6 +6,8 @@ import attrs
 
 from pdmp.bounds.adaptive import AdaptiveBound
 from pdmp.bounds.ray import Ray
+from pdmp.density.locality import is_compiled, locality_of, objection_to_locality
+from pdmp.density.oracle import Oracle
 from pdmp.engine.local.bound import LocalBound
 from pdmp.engine.local.loop import LocalProcess
 from pdmp.engine.loop import Process
@@ -13,8 +15,6 @@ from pdmp.engine.parts import Parts
 from pdmp.engine.recording import DrawGrid
 from pdmp.errors import CompositionError
 from pdmp.state import STICK
-from pdmp.targets.locality import is_compiled, locality_of, objection_to_locality
-from pdmp.targets.oracle import Oracle
 
 Composed = TypeVar("Composed", bound=Parts)
 

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from pdmp._utils.arrays import Floats
 from pdmp.bounds.envelope import Envelope
 from pdmp.bounds.ray import Ray
-from pdmp.compiler.graph.factors import NODES
+from pdmp.compiler.graph.passes.factors import NODES
 from pdmp.compiler.objects.prefetch import prefetch
+from pdmp.density.locality import Locality, Neighbours
 from pdmp.engine.local.bound import COLUMNS, HEIGHT, LENGTH, LEVEL, START, Windows
 from pdmp.engine.local.particle import LazyParticle
 from pdmp.engine.local.queue import Queue
@@ -18,7 +19,6 @@ from pdmp.engine.loop import BLOCKED, END_OF_TIME, ESCAPED, GOING, RESOLUTION, R
 from pdmp.engine.parts import Parts
 from pdmp.engine.recording import DrawGrid
 from pdmp.state import NO_EVENT, Event, State
-from pdmp.targets.locality import Locality, Neighbours
 
 # A coordinate that leaves zero is looked at from this share of a window later, since at zero itself the
 # potential may have a kink, and its derivative no value.

@@ -3,7 +3,7 @@
 import attrs
 
 from pdmp._utils.arrays import Floats, Integers
-from pdmp.compiler.graph.factors import HEADER, LINE, NODES, Partials
+from pdmp.compiler.graph.passes.factors import HEADER, LINE, NODES, Partials
 from pdmp.compiler.objects import VectorFunction, invoke
 from pdmp.compiler.objects.prefetch import prefetch
 from pdmp.engine.local.memory import WORDS_A_CACHE_LINE, aligned_zeros

@@ -7,14 +7,16 @@ import numpy as np
 
 from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record
+from pdmp.density.base import Density
 from pdmp.errors import DataWarning, InputError, import_extra, warn
+from pdmp.frontends.torch.data.reading import as_array
+from pdmp.frontends.torch.model import Model
+from pdmp.frontends.torch.rows import DataModel
 from pdmp.inference.export.likelihood import Evaluation
 from pdmp.inference.export.variables import SAMPLE_DIMS, Axis, Group, Naming, Variable
 from pdmp.inference.labels import Labels, axes_of
 from pdmp.storage.identity import differences_at_start, start_of
-from pdmp.targets.data import as_array
-from pdmp.targets.model import Model
-from pdmp.targets.tall import DataModel, DataTarget, data_names
+from pdmp.targets.tall import DataTarget, data_names
 from pdmp.targets.target import Target, as_target, is_pyro, rebind, require_callable
 
 _WITHOUT_DRAWS = ("observed_data",)
@@ -48,7 +50,7 @@ def evaluated_groups(
         if isinstance(target, DataTarget):
             groups = evaluation.of_rows(cast(DataModel, model), data_names(target), rows, pointwise)
         elif is_pyro(target):
-            groups = evaluation.of_sites(model, pointwise)
+            groups = evaluation.of_sites(cast(Model, model), pointwise)
         else:
             groups = evaluation.of_potential(model)
     if is_given:
@@ -112,7 +114,7 @@ def assemble(groups: Mapping[str, Group], dims: object, coords: object, attribut
     return import_extra("xarray", "arviz").DataTree.from_dict(datasets)
 
 
-def _model_of(target: Target, evaluation: Evaluation, identity: Record | None) -> Model:
+def _model_of(target: Target, evaluation: Evaluation, identity: Record | None) -> Density:
     """Bind the target as the run did, and make sure that it is the one that gave the draws."""
     draws = evaluation.draws
     shapes = {name: values.shape[2:] for name, values in draws.items()}

@@ -11,14 +11,15 @@ from torch import Tensor
 
 from pdmp._utils.arrays import Floats, Integers
 from pdmp._utils.memory_limit import require_memory
+from pdmp.density.base import Density
 from pdmp.errors import InputError
+from pdmp.frontends.torch.data.columns import CompressedRows
+from pdmp.frontends.torch.data.frames import Header
+from pdmp.frontends.torch.model import Model
+from pdmp.frontends.torch.parameters import Values
+from pdmp.frontends.torch.rows import DataModel
 from pdmp.inference.export.variables import SAMPLE_DIMS, Axis, Group, Variable
 from pdmp.inference.mapping import map_draws
-from pdmp.targets.frames import Header
-from pdmp.targets.model import Model
-from pdmp.targets.parameters import Values
-from pdmp.targets.rows import CompressedRows
-from pdmp.targets.tall import DataModel
 
 OBSERVATIONS = "obs"  # the name of a log likelihood that the model does not name
 _ROW = "row"
@@ -55,9 +56,9 @@ class Evaluation:
             )
         return {"log_likelihood": {name: Variable.plain(values) for name, values in arrays.items()}}
 
-    def of_potential(self, model: Model) -> dict[str, Group]:
+    def of_potential(self, model: Density) -> dict[str, Group]:
         """The groups for a model that is one potential, with no observations that can be told apart."""
-        return _sample_stats(-self._map(potential_of(model))) if model.has_value else {}
+        return _sample_stats(-self._map(potential_of(model))) if isinstance(model, Model) else {}
 
     def of_rows(self, model: DataModel, names: list[str], rows: object, pointwise: bool) -> dict[str, Group]:
         """The groups for a `DataTarget`, whose data have these `names`."""
@@ -73,7 +74,7 @@ class Evaluation:
 
     def of_sites(self, model: Model, pointwise: bool) -> dict[str, Group]:
         """The groups for a Pyro model."""
-        from pdmp.targets.pyro_sites import DETERMINISTIC, LATENT, record_sites  # Pyro is optional
+        from pdmp.frontends.torch.pyro.sites import DETERMINISTIC, LATENT, record_sites  # Pyro is optional
 
         first = {name: torch.tensor(values[0, 0]) for name, values in self.draws.items()}
         with model.torch_context():

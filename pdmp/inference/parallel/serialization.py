@@ -23,7 +23,7 @@ from numpy.lib.array_utils import byte_bounds
 from numpy.typing import NDArray
 
 from pdmp._utils.files import shared_temporary_file
-from pdmp.targets.data import share
+from pdmp.frontends.torch.data.reading import share
 
 Bytes = NDArray[np.uint8]
 _LARGE = 2**12  # bytes; a smaller array that is contiguous stays in the pickle

@@ -3,7 +3,17 @@
 import numpy as np
 import torch
 
-from pdmp.compiler.graph import compile_function
+from pdmp.compiler.graph import program
+from pdmp.compiler.graph.from_torch.function import TorchFunction
+from pdmp.compiler.graph.passes.enclosure import program as enclosure
+
+
+def compile_function(function, points):
+    return program.compile_function(TorchFunction(function), points)
+
+
+def compile_enclosure(function, points, **options):
+    return enclosure.compile_enclosure(TorchFunction(function), points, **options)
 
 
 def with_gradient(potential):
@@ -19,9 +29,9 @@ def with_gradient(potential):
     return function
 
 
-def evaluate(program, x):
-    out = np.full(program.outputs, -7.0)
-    program.instance()(np.array(x, dtype=float), out)
+def evaluate(compiled, x):
+    out = np.full(compiled.outputs, -7.0)
+    compiled.instance()(np.array(x, dtype=float), out)
     return out
 
 
@@ -29,14 +39,14 @@ def assert_compiles(potential, size, rtol=1e-9):
     """Compare at points that the compiler has not seen, and so apart from its own comparison."""
     function = with_gradient(potential)
     points = np.random.default_rng(size).normal(size=(3, size))
-    program = compile_function(function, points[:1])
+    compiled = compile_function(function, points[:1])
     for point in points[1:]:
         expected = function(torch.tensor(point)).numpy()
         assert np.isfinite(expected).all()
         np.testing.assert_allclose(
-            evaluate(program, point), expected, rtol, rtol * np.abs(expected).max() / 100
+            evaluate(compiled, point), expected, rtol, rtol * np.abs(expected).max() / 100
         )
-    return program
+    return compiled
 
 
 def data(*shape, seed=0):

@@ -5,8 +5,7 @@ import pytest
 import scipy.special
 import torch
 
-from pdmp.compiler.graph import compile_function
-from tests.compiler.graph.graph_checks import evaluate
+from tests.compiler.graph.graph_checks import compile_function, evaluate
 
 EDGES = [0.0, 5e-324, 1e-310, 2.3e-308, 1e-17, 0.5, 1.0, 2.0, 3.0, 40.0, 708.0, 709.7, 709.9, 745.0, 746.0]
 EDGES = np.array([*EDGES, 2.0**53, 1.7e308, np.inf, np.nan])

@@ -11,11 +11,12 @@ import torch.nn.functional as F
 from torch.distributions import Bernoulli, Beta, Gamma, NegativeBinomial, Normal, StudentT, constraints
 
 import pdmp
-from pdmp.compiler.graph.factors import HEADER, LINE, NODES, derivatives
-from pdmp.compiler.graph.factors.formulas import apply, leaf
-from pdmp.compiler.graph.factors.partials import _evaluate
-from pdmp.targets.locality import locality_of, objection_to_locality
-from pdmp.targets.oracle import Oracle
+from pdmp.compiler.graph.passes.factors import HEADER, LINE, NODES, derivatives
+from pdmp.compiler.graph.passes.factors.formulas import apply, leaf
+from pdmp.compiler.graph.passes.factors.partials import _evaluate
+from pdmp.compiler.graph.passes.slopes import SLOPES
+from pdmp.density.locality import locality_of, objection_to_locality
+from pdmp.density.oracle import Oracle
 
 D = 36
 RNG = np.random.default_rng(1)
@@ -151,9 +152,9 @@ def test_partial_derivatives_are_autograds_along_a_window_and_miss_no_dependence
         assert pattern.sum() <= 1.1 * (interacts | np.eye(d, dtype=bool)).sum()
 
 
-@pytest.mark.parametrize("op", derivatives._SLOPES)
+@pytest.mark.parametrize("op", SLOPES)
 def test_each_rule_is_the_slope_of_its_operator(op):
-    slopes = derivatives._SLOPES[op]
+    slopes = SLOPES[op]
     point = np.array([1.3 if op == "acosh" else 0.7, 0.4])
     step = 1e-3 if op == "single" else 1e-6
 

@@ -6,8 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import linalg, special
 
-from pdmp.compiler.graph import compile_function
-from tests.compiler.graph.graph_checks import assert_compiles, data, evaluate
+from tests.compiler.graph.graph_checks import assert_compiles, compile_function, data, evaluate
 
 REAL = [
     *(torch.neg, torch.abs, torch.exp, torch.expm1, torch.exp2, torch.sin, torch.cos, torch.tan, torch.sinh),

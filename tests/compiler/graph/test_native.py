@@ -5,7 +5,7 @@ import sys
 SCRIPT = """
 import gc
 import numpy as np
-from pdmp.compiler.graph import compile_function
+from tests.compiler.graph.graph_checks import compile_function
 from pdmp.compiler.graph.backend import native
 
 for _ in range(20):

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import torch
 
-from pdmp.compiler.graph import compile_function, program
+from pdmp.compiler.graph import program
 from pdmp.compiler.graph.backend import native
 from pdmp.compiler.graph.ir import SMALL_CONSTANT
 from pdmp.errors import InputError
-from tests.compiler.graph.graph_checks import assert_compiles, data, evaluate, with_gradient
+from tests.compiler.graph.graph_checks import assert_compiles, compile_function, data, evaluate, with_gradient
 
 POINT = np.array([0.3, -0.7])
 

@@ -8,8 +8,7 @@ import torch.nn.functional as F
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pdmp.compiler.graph import compile_function
-from tests.compiler.graph.graph_checks import data, evaluate, with_gradient
+from tests.compiler.graph.graph_checks import compile_function, data, evaluate, with_gradient
 
 
 def overwrite(a, b):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from pdmp.compiler.graph import compile_function, program
+from pdmp.compiler.graph import program
 from pdmp.compiler.graph.backend import native
-from tests.compiler.graph.graph_checks import assert_compiles, data, evaluate, with_gradient
+from tests.compiler.graph.graph_checks import assert_compiles, compile_function, data, evaluate, with_gradient
 
 # Runs shorter than a vector, equal to one and longer, and a group that comes back.
 GROUP = torch.tensor([3, 0, 5, 1, 3, 2, 4]).repeat_interleave(torch.tensor([1, 8, 19, 4, 16, 3, 50]))

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from pdmp.compiler.graph import compile_function
 from pdmp.compiler.graph.backend import native, scipy_symbols
+from tests.compiler.graph.graph_checks import compile_function
 
 # The kinds of each routine's arguments: an integer that is read, one that is written, the pivots, or other.
 ARGUMENTS = {

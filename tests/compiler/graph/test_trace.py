@@ -11,9 +11,11 @@ import pytest
 import torch
 from torch.utils import _python_dispatch
 
-from pdmp.compiler.graph import compile_function, ir, trace
+from pdmp.compiler.graph import ir
+from pdmp.compiler.graph.from_torch import tracer
+from pdmp.compiler.graph.from_torch.function import TorchFunction
 from pdmp.errors import CompilationError, TargetError
-from tests.compiler.graph.graph_checks import assert_compiles, data, evaluate, with_gradient
+from tests.compiler.graph.graph_checks import assert_compiles, compile_function, data, evaluate, with_gradient
 
 POINT = np.array([0.3, -0.7, 1.1])
 
@@ -101,7 +103,7 @@ def test_errors_of_the_function_itself():
         compile_function(torch.sum, [POINT])
 
 
-@pytest.mark.parametrize(("module", "limit"), [(trace, "MAX_OPERATORS"), (ir, "MAX_NODES")])
+@pytest.mark.parametrize(("module", "limit"), [(tracer, "MAX_OPERATORS"), (ir, "MAX_NODES")])
 def test_an_endless_loop_meets_a_limit(monkeypatch, module, limit):
     def endless(x):
         while True:
@@ -190,7 +192,7 @@ def test_two_traces_that_overlap_leave_no_flag_set():
             assert awaited.wait(10)
             return 2 * x
 
-        return trace.trace(function, np.ones(2))[1]
+        return TorchFunction(function).trace(np.ones(2)).whole().size
 
     with ThreadPoolExecutor(2) as pool:
         first = pool.submit(traced, first_in, second_in)

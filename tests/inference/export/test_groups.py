@@ -15,7 +15,7 @@ from scipy.stats import norm
 from torch.distributions import Normal
 
 import pdmp
-from pdmp.targets import tall
+from pdmp.frontends.torch import rows as tall
 
 Y = np.random.default_rng(1).normal(1.0, 1.0, 20)
 PRIOR_SD = 3.0

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 import torch
 
+from pdmp.frontends.torch.data.reading import read_argument, share
 from pdmp.inference.parallel.serialization import UnreachableError, pack
-from pdmp.targets.data import read_argument, share
 
 
 def sent(payload):

@@ -17,11 +17,11 @@ from torch.distributions import (
     constraints,
 )
 
+from pdmp.density.explain import explain
 from pdmp.errors import InputError, LimitError, TargetError
+from pdmp.frontends.torch.faults.derivatives import check_derivatives
 from pdmp.targets import Target
 from pdmp.targets.target import as_target
-from pdmp.targets.validation.diagnosis import explain
-from pdmp.targets.validation.finite_differences import check_derivatives
 
 HOLED = torch.tensor([1.0, 2.0, math.nan])
 AB = {"a": 0.0, "b": 1.0}

@@ -5,9 +5,14 @@ import pytest
 import torch
 from torch import linalg
 
-from pdmp.compiler.graph import compile_enclosure, compile_function
 from pdmp.errors import CompilationError
-from tests.compiler.graph.graph_checks import data, evaluate, with_gradient
+from tests.compiler.graph.graph_checks import (
+    compile_enclosure,
+    compile_function,
+    data,
+    evaluate,
+    with_gradient,
+)
 from tests.compiler.graph.test_distributions import DENSITIES, ROWS, unvalidated  # noqa: F401
 from tests.compiler.graph.test_lowering import MATRIX
 

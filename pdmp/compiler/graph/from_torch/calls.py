@@ -1,0 +1,151 @@
+"""The operators that a model's own code ran, and which of them read the results of which."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import torch
+from torch import Tensor
+
+from pdmp.compiler.graph.from_torch.tensor_storages import TensorStorages, has_storage
+from pdmp.compiler.graph.ir import Array, Unsupported
+
+#: These give values, which are continuous, and indices, which are not.
+RANKINGS = {"max", "min", "sort", "topk", "kthvalue", "median", "nanmedian", "mode", "cummax", "cummin"}
+_PLATEAUS = {
+    *("relu", "clamp", "clamp_min", "clamp_max", "maximum", "minimum", "fmax", "fmin", "amax", "amin"),
+    *("aminmax", "hardtanh", "hardsigmoid", "softshrink", "threshold", "hardshrink", *RANKINGS),
+}
+# These give floats that change only at steps.
+_STEPPED = {"floor", "ceil", "trunc", "round", "floor_divide", "sign", "sgn", "heaviside"}
+
+
+@attrs.define(eq=False)
+class Value:
+    """What is known of the numbers in a storage, between two writes.
+
+    Attributes
+    ----------
+    is_stepped
+        They change only at the steps of earlier calls.
+    has_plateau
+        They may be constant over a region.
+    readers
+        The calls that read them. None stands for a reader that was not followed.
+    """
+
+    is_stepped: bool = False
+    has_plateau: bool = False
+    readers: list["Call | None"] = attrs.Factory(list)
+
+
+@attrs.frozen(eq=False)
+class Operand:
+    """A tensor at the time of a call. A constant has no `value`."""
+
+    array: Array
+    value: Value | None
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.value is not None and not self.value.is_stepped
+
+    @property
+    def has_plateau(self) -> bool:
+        return self.value is not None and self.value.has_plateau
+
+
+@attrs.frozen(eq=False)
+class Call:
+    """One ATen operator, with an `Operand` for each tensor, or None if the IR has no such numbers."""
+
+    name: str
+    args: Sequence[Any]
+    options: Mapping[str, Any]
+    inputs: list[Value]
+    results: list[Operand | None] = attrs.Factory(list)
+
+
+@attrs.define
+class Calls:
+    """The record of one trace.
+
+    Attributes
+    ----------
+    is_open
+        Whether calls are noted. The transforms of supports, and derivatives, have no steps that count.
+    branches
+        Whether the result of a step reached Python or a shape.
+    """
+
+    _storages: TensorStorages
+    made: list[Call] = attrs.Factory(list)
+    is_open: bool = False
+    branches: bool = False
+    _values: dict[int, Value] = attrs.Factory(dict)
+
+    def begin(
+        self, name: str, args: Sequence[object], options: Mapping[str, object], varying: Sequence[Tensor]
+    ) -> Call | None:
+        """Note an operator before it runs, since it may overwrite its arguments."""
+        if not self.is_open:
+            return None
+        named = {key: self._operands(item) for key, item in options.items()}
+        call = Call(name, self._operands(args), named, [*map(self._value, varying)])
+        for value in call.inputs:
+            value.readers.append(call)
+        self.made.append(call)
+        return call
+
+    def end(self, call: Call | None, outputs: Sequence[object]) -> None:
+        """Note its results."""
+        if call is None:
+            return
+        rounds = call.name in _STEPPED or call.options.get("rounding_mode") is not None
+        follows_steps = all(value.is_stepped for value in call.inputs)
+        has_plateau = call.name in _PLATEAUS or any(value.has_plateau for value in call.inputs)
+        for tensor in outputs:
+            if isinstance(tensor, Tensor) and has_storage(tensor):
+                is_stepped = (
+                    rounds or follows_steps or not (tensor.is_floating_point() or tensor.is_complex())
+                )
+                value = Value(is_stepped, has_plateau or is_stepped)
+                identity = self._storages.identity(tensor)
+                if tensor.untyped_storage().nbytes() > tensor.nbytes and (old := self._values.get(identity)):
+                    old.readers.append(None)  # the rest of it lives on
+                    value = Value(is_stepped and old.is_stepped, value.has_plateau or old.has_plateau)
+                self._values[identity] = value
+            call.results.append(self._operands(tensor) if isinstance(tensor, Tensor) else None)
+
+    def escape(self, tensors: Sequence[Tensor], call: Call | None = None) -> None:
+        """Note that the tensors' numbers have gone to Python, or have decided a shape."""
+        if self.is_open:
+            self.hand_over(tensors)
+            is_discrete = call is not None and call.name != "_local_scalar_dense"
+            values = [self._value(tensor) for tensor in tensors]
+            self.branches |= any(value.is_stepped or (is_discrete and value.has_plateau) for value in values)
+
+    def hand_over(self, tensors: Sequence[Tensor]) -> None:
+        """Note that the tensors are read by code that is not followed."""
+        for tensor in tensors:
+            self._value(tensor).readers.append(None)
+
+    def _value(self, tensor: Tensor) -> Value:
+        tensor = torch.func.debug_unwrap(tensor)
+        return (
+            self._values.setdefault(self._storages.identity(tensor), Value())
+            if has_storage(tensor)
+            else Value()
+        )
+
+    def _operands(self, item: object) -> Any:
+        if isinstance(item, list | tuple):
+            return [*map(self._operands, item)]
+        if not isinstance(item, Tensor):
+            return item
+        with contextlib.suppress(Unsupported):
+            return Operand(
+                self._storages.read(item), self._value(item) if self._storages.varies(item) else None
+            )
+        return None

@@ -1,4 +1,0 @@
-"""torch's operators in terms of the IR. Importing a module fills `RULES` with its family."""
-
-from pdmp.compiler.graph.lowering import indexing, linalg, networks, pointwise, reductions
-from pdmp.compiler.graph.lowering.rules import RULES

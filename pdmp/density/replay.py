@@ -1,0 +1,30 @@
+"""A density computed from its graph, so that the checks need not call the user's function."""
+
+import attrs
+
+from pdmp._utils.arrays import Floats
+from pdmp.compiler.graph.interpreter import Interpreter
+from pdmp.density.base import Density
+
+_MOST_NODES = 5000  # NumPy takes each in turn, so a larger graph is slower than the function itself
+
+
+@attrs.frozen(eq=False, slots=False)
+class Replay(Density):
+    """The graph of another density, run in NumPy. If it `is_stepped`, it has discrete values on the way."""
+
+    _interpreter: Interpreter
+    is_stepped: bool
+
+    @classmethod
+    def of(cls, density: Density) -> "Replay | None":
+        """None unless the density has a graph that holds everywhere, and is quick to run."""
+        graph = density.graph()
+        if graph is None or (traced := graph.trace(density.start)).refusal is not None:
+            return None
+        interpreter = Interpreter([traced.whole()])
+        is_quick = len(interpreter.nodes) <= _MOST_NODES
+        return cls(density.layout, density.start, interpreter, traced.is_stepped) if is_quick else None
+
+    def evaluate(self, x: Floats, out: Floats) -> None:
+        out[: len(x) + 1] = self._interpreter(x)[0]

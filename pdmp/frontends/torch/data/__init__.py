@@ -1,0 +1,1 @@
+"""The user's arrays, frames and sparse matrices, as the tensors that a model receives."""

@@ -1,0 +1,1 @@
+"""Constraints on parameters, and the maps that free a sampler from them."""
