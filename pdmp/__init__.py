@@ -103,6 +103,7 @@ from pdmp.stop import Stop
 from pdmp.table import Table
 from pdmp.targets import DataTarget, Target, circular, ordered, positive_ordered
 from pdmp.trace import Trace
+from pdmp.traits import Traits
 
 __version__ = "0.2.0"
 
@@ -202,6 +203,7 @@ __all__ = [
     "Target",
     "TargetError",
     "Trace",
+    "Traits",
     "Velocities",
     "WithBoundary",
     "WrappedKernel",

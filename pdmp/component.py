@@ -5,6 +5,7 @@ import inspect
 from typing import ClassVar, Literal, Protocol, TypeVar
 
 from pdmp._utils.arrays import Floats
+from pdmp.traits import Traits
 
 Coordinates = Literal["fixed", "scaled", "affine"]
 COORDINATES: tuple[Coordinates, ...] = ("fixed", "scaled", "affine")
@@ -43,6 +44,8 @@ class Composition(Protocol):
     def rate(self) -> _Rate: ...
     @property
     def kernel(self) -> _Kernel: ...
+    @property
+    def traits(self) -> Traits: ...
 
 
 class Component(abc.ABC):  # noqa: B024 - its subclasses have the abstract methods
@@ -56,10 +59,13 @@ class Component(abc.ABC):  # noqa: B024 - its subclasses have the abstract metho
     uses_target
         Set it to True in a subclass, and each chain gets a copy of the part with an `Evaluator` at
         `self.target`.
+    traits
+        What the rest of the library must know of this part: see `Traits`.
     """
 
     __pdmp_record__ = True
     uses_target: ClassVar[bool] = False
+    traits: ClassVar[Traits | None] = None
 
     def check(self, simulator: Composition) -> None:  # noqa: B027 - most parts go with anything
         """Raise `CompositionError`, with the reason, if this part cannot work with those of `simulator`."""

@@ -19,12 +19,11 @@ from pdmp.diagnostics import Worst, worst
 from pdmp.dynamics.base import Dynamics
 from pdmp.engine import continuation
 from pdmp.engine.driver import Driver, Notice, Review, growth, violation_notices
-from pdmp.engine.local.bound import LocalBound
 from pdmp.engine.local.choice import global_unless_sparse
-from pdmp.engine.parts import OUTSIDE_DOMAIN, Parts, in_domain, may_confine, state_at
+from pdmp.engine.parts import OUTSIDE_DOMAIN, Parts, check_traits, in_domain, state_at
 from pdmp.engine.recording import BYTES_A_CHANGE, BYTES_AN_EVENT, SKELETON_CURE
 from pdmp.engine.run import Run
-from pdmp.engine.trace import Tracer
+from pdmp.engine.window_log import WindowLog
 from pdmp.errors import CompositionError, ConvergenceWarning, InputError
 from pdmp.events.base import EventKernel
 from pdmp.rates.base import SwitchingRate
@@ -75,6 +74,7 @@ class PDMPSimulator(Parts):
                 f"The rate {self.rate!r} rings {_names(rung)} events, but the kernel {self.kernel!r} "
                 f"handles {_names(handled)} events. They must be the same."
             )
+        check_traits(self)
         for part in self._parts():
             part.check(self)
 
@@ -154,14 +154,14 @@ class PDMPSimulator(Parts):
             size = (BYTES_AN_EVENT + BYTES_A_CHANGE) * stop.events
             require_memory(size, f"A skeleton of {stop.events:,} events", SKELETON_CURE)
         begun = time.perf_counter()
-        oracle = Oracle.bind(as_target(target), x0, engine, confined=may_confine(self))
+        oracle = Oracle.bind(as_target(target), x0, engine, confined=self.traits.confines)
         if not in_domain(self, oracle.model.start):
             raise InputError(OUTSIDE_DOMAIN)
         rng = np.random.default_rng(seed)
         identity = Preconditioner.identity(oracle.model.dimension)
         start = self.start(oracle.model.start, rng, v0)
         parts, notices = global_unless_sparse(self, oracle)
-        if windows and isinstance(parts.bound, LocalBound):
+        if windows and parts.traits.local:
             raise InputError(
                 "trace= shows one window at a time, but LocalZigZag has a window open for every coordinate. "
                 "Leave trace out, or trace ZigZag()."
@@ -183,7 +183,7 @@ class PDMPSimulator(Parts):
             driver.signature = resume.continuation["signature"]
             tuning = resume.tuning
             warmup_stats = resume.warmup_stats
-        run.tracer = Tracer(run.process, windows) if windows else None
+        run.window_log = WindowLog(run.process, windows) if windows else None
         settings = {
             "sampler": describe(self),
             "stop": describe(stop),
@@ -230,7 +230,7 @@ class _PathDriver(Driver[Skeleton]):
 
     def outcome(self, complete: bool) -> Skeleton:
         run = self._run
-        trace = run.tracer and run.tracer.trace()
+        trace = run.window_log and run.window_log.trace()
         path = Skeleton.of(run, self._stop.time, complete=complete, trace=trace, **self.details)
         return attrs.evolve(
             path, continuation=continuation.continuation_of(run, self.signature, path.stats.events)

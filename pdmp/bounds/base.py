@@ -26,6 +26,7 @@ _REPAIR_EVENTS = 20.0  # a repaired window holds at most this many events at the
 class BoundStrategy(Component, Generic[Memory]):
     """A way to bound the rate over a window ahead. A valid bound sets the cost, but not the process.
 
+    A subclass must write `plan`.
     The optional type parameter is what `init` returns, as in `class MyBound(BoundStrategy[MyMemory])`.
 
     Attributes
@@ -55,6 +56,8 @@ class BoundStrategy(Component, Generic[Memory]):
         envelope
             Receives the bound and its horizon.
         """
+
+    # Optional: memory for each chain, and learning from the run.
 
     def init(self, ray: Ray) -> Memory:
         """Make one chain's memory: None, an array, or a mutable attrs object of numbers and arrays.
@@ -121,15 +124,11 @@ class BoundStrategy(Component, Generic[Memory]):
         """
         return None
 
+    # Optional: what this bound promises, costs and refuses.
+
     def event_time_guarantee(self) -> str:
         """What a result's `event_times` says of a run with this bound."""
         return "asserted" if self.asserted else "numerical"
-
-    def check_model(self, oracle: Oracle, dynamics: Dynamics) -> None:
-        """Raise `CompositionError` if this bound cannot serve the model of `oracle` along `dynamics`.
-
-        Runs in Python before warm-up, so that the user need not wait for `init` to refuse.
-        """
 
     def effort(self) -> float:
         """The gradients that an event takes, as a multiple of the usual. It scales the caps on work."""
@@ -138,9 +137,15 @@ class BoundStrategy(Component, Generic[Memory]):
     def coordinates(self) -> Coordinates:
         return "fixed" if self.asserted else "affine"
 
+    def check_model(self, oracle: Oracle, dynamics: Dynamics) -> None:
+        """Raise `CompositionError` if this bound cannot serve the model of `oracle` along `dynamics`.
+
+        Runs in Python before warm-up, so that the user need not wait for `init` to refuse.
+        """
+
     def require_exact_rate(self, simulator: Composition) -> None:
         """For `check`: refuse a `simulator` with a random rate, which a bound cannot learn from one draw."""
-        if simulator.rate.is_random():
+        if simulator.traits.random:
             raise CompositionError(
                 f"{type(self).__name__} looks at one draw of the rate, but {type(simulator.rate).__name__} "
                 "draws a new one for each proposal. Use a bound made for random rates, such as GPDBound."

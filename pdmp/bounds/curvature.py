@@ -9,7 +9,7 @@ from pdmp._utils.arrays import Floats
 from pdmp._utils.vectors import dot
 from pdmp.bounds.base import BoundStrategy
 from pdmp.bounds.envelope import Envelope
-from pdmp.bounds.formulas import ELLIPSES, SPEED_UP, UNKNOWN_FLOW, flow_of, is_bilinear
+from pdmp.bounds.known_forms import ELLIPSES, SPEED_UP, UNKNOWN_FLOW, flow_of, is_bilinear
 from pdmp.bounds.matrices import Product
 from pdmp.bounds.ray import Ray
 from pdmp.component import Composition, Coordinates

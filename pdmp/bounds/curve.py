@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from pdmp._utils.arrays import UNIT_ROUNDOFF, Floats
-from pdmp.bounds.formulas import ELLIPSES, LINES, flow_of
+from pdmp.bounds.known_forms import ELLIPSES, LINES, flow_of
 from pdmp.density.preconditioner import Preconditioner
 from pdmp.dynamics.base import Dynamics
 from pdmp.errors import CompositionError

@@ -5,7 +5,7 @@ import numpy as np
 
 from pdmp._utils.arrays import Floats
 from pdmp.bounds.curve import Curve, Quadratic, degree_of, size_of
-from pdmp.bounds.formulas import is_bilinear
+from pdmp.bounds.known_forms import is_bilinear
 from pdmp.compiler.objects import VectorFunction, invoke
 from pdmp.density.oracle import Oracle
 from pdmp.density.preconditioner import Preconditioner

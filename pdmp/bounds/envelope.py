@@ -51,12 +51,7 @@ class Envelope:
     event_time: float = math.inf
     lower: Floats = attrs.Factory(lambda: np.zeros(0))
 
-    @classmethod
-    def empty(cls, size: int, two_sided: bool = False) -> "Envelope":
-        """An envelope with room for `size` lines, and if it is `two_sided`, for as many lower ones."""
-        return cls(
-            intercept=np.zeros(size), slope=np.zeros(size), lower=np.full(size if two_sided else 0, -math.inf)
-        )
+    # A bound sets it with one of these.
 
     def constant(self, height: float, horizon: float) -> None:
         """Bound the total rate by `height`, up to the time `horizon`."""
@@ -97,11 +92,6 @@ class Envelope:
         self.floor = 0.0
         self.horizon = horizon
 
-    def drop_lower_lines(self) -> None:
-        """Have the rate measured at every proposal of this window."""
-        for k in range(len(self.lower)):
-            self.lower[k] = -math.inf
-
     def exact(self, event_time: float, horizon: float) -> None:
         """Have the next event at `event_time` without thinning, or none if that is past `horizon`.
 
@@ -111,9 +101,7 @@ class Envelope:
         self.lines = _EXACT
         self.event_time = event_time
 
-    def lift(self, amount: float) -> None:
-        """Raise the whole envelope by `amount`."""
-        self.floor += amount
+    # A bound may then read it or make it safer.
 
     def at(self, t: float) -> float:
         """The height at time `t`."""
@@ -123,8 +111,26 @@ class Envelope:
             total += 0.0 if line < 0.0 else line
         return total
 
+    def lift(self, amount: float) -> None:
+        """Raise the whole envelope by `amount`."""
+        self.floor += amount
+
+    def drop_lower_lines(self) -> None:
+        """Have the rate measured at every proposal of this window."""
+        for k in range(len(self.lower)):
+            self.lower[k] = -math.inf
+
+    # For the loop.
+
+    @classmethod
+    def empty(cls, size: int, two_sided: bool = False) -> "Envelope":
+        """An envelope with room for `size` lines, and if it is `two_sided`, for as many lower ones."""
+        return cls(
+            intercept=np.zeros(size), slope=np.zeros(size), lower=np.full(size if two_sided else 0, -math.inf)
+        )
+
     def open(self) -> float:
-        """Begin proposals from time 0, and return at least their expected number. For the loop."""
+        """Begin proposals from time 0, and return at least their expected number."""
         first = self.floor
         last = self.floor
         for k in range(self.lines):
@@ -138,7 +144,7 @@ class Envelope:
         return 0.5 * (first + last) * self.horizon
 
     def propose(self, rng: Generator) -> float:
-        """Draw with `rng` the next point of the Poisson process under the envelope, or inf. For the loop."""
+        """Draw with `rng` the next point of the Poisson process under the envelope, or inf."""
         if self.lines == _EXACT:
             return self._propose_exact()
         while True:
@@ -157,17 +163,17 @@ class Envelope:
                 return self.time
 
     def accepts(self, rate: float, rng: Generator) -> bool:
-        """Thin the latest proposal, at which the total rate is `rate`. `rng` serves `exact`. For the loop."""
+        """Thin the latest proposal, at which the total rate is `rate`. `rng` serves `exact`."""
         if self.lines == _EXACT:
             self.level = rng.random() * rate
         return self.level < rate
 
     def sure_rate(self, k: int) -> float:
-        """The least that the rate of clock `k` can be at the latest proposal. For the loop."""
+        """The least that the rate of clock `k` can be at the latest proposal."""
         return max(self.lower[k] + self.slope[k] * self.time, 0.0)
 
     def sure_clock(self) -> int:
-        """The clock that rings if the latest proposal is under the lower lines, or -1. For the loop."""
+        """The clock that rings if the latest proposal is under the lower lines, or -1."""
         level = self.level
         for k in range(len(self.lower)):
             level -= self.sure_rate(k)

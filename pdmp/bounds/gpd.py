@@ -139,7 +139,7 @@ class GPDBound(BoundStrategy[GPDMemory]):
         return max(1.0, self.sample_size / _USUAL_SAMPLE)
 
     def check(self, simulator: Composition) -> None:
-        if not simulator.rate.is_random():
+        if not simulator.traits.random:
             raise CompositionError(
                 f"GPDBound samples a random rate, but {type(simulator.rate).__name__} is exact. Use "
                 "SubsampledRate, or a bound such as BrentBound."

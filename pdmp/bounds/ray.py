@@ -110,6 +110,55 @@ class Ray:
     tally: Tally = attrs.Factory(lambda: Tally(rows=0))
     _make_enclosure: Callable[[], Enclosure] | None = None
 
+    # For any bound.
+
+    def rate(self, t: float) -> float:
+        """The total rate at time `t`; NaN where the target is not finite, and the loop then plans again."""
+        self.measure(t, self.probe)
+        return self.probe.total
+
+    def signed(self, t: float, out: Floats) -> float:
+        """Write the signed rates at time `t` into `out`, and return the total rate."""
+        if len(out) != self.size:
+            raise ValueError("The array for the signed rates must have ray.size entries.")
+        total = self.rate(t)
+        copy(self.probe.rates, out)
+        return total
+
+    def refuse(self, t: float) -> None:
+        """Give up on a window that ends at `t`. The loop plans again, with a reach of half that."""
+        self.refused = min(self.refused, t)
+
+    # For a bound with a proof, and for one on a random rate.
+
+    def new_enclosure(self) -> Enclosure:
+        """Compile the model's enclosure, and return room for `enclose` to fill. For a bound's `init`.
+
+        Raises
+        ------
+        CompositionError
+            If the flow, the rate or the model cannot be enclosed, with the reason.
+        """
+        assert self._make_enclosure is not None
+        return self._make_enclosure()
+
+    def enclose(self, horizon: float, out: Enclosure) -> None:
+        """Write into `out` sure bounds on each signed rate, up to the time `horizon`.
+
+        It counts as one gradient, but takes the time of several.
+        """
+        out.fill(self.state, horizon)
+        self.gradient_evaluations += 1
+        self.row_gradients += self.tally.rows
+
+    def resample(self) -> None:
+        """Renew the draw behind a random rate. Between two such calls the rate is a fixed function."""
+        if self.switching.is_random():
+            self.switching.resample(self.memory, self.rng)
+            self.probe.time = math.nan
+
+    # For the loop.
+
     @classmethod
     def build(
         cls,
@@ -155,49 +204,6 @@ class Ray:
             tally=oracle.tally,
             make_enclosure=make_enclosure.__call__,  # a method is neither mirrored nor saved
         )
-
-    def rate(self, t: float) -> float:
-        """The total rate at time `t`; NaN where the target is not finite, and the loop then plans again."""
-        self.measure(t, self.probe)
-        return self.probe.total
-
-    def signed(self, t: float, out: Floats) -> float:
-        """Write the signed rates at time `t` into `out`, and return the total rate."""
-        if len(out) != self.size:
-            raise ValueError("The array for the signed rates must have ray.size entries.")
-        total = self.rate(t)
-        copy(self.probe.rates, out)
-        return total
-
-    def new_enclosure(self) -> Enclosure:
-        """Compile the model's enclosure, and return room for `enclose` to fill. For a bound's `init`.
-
-        Raises
-        ------
-        CompositionError
-            If the flow, the rate or the model cannot be enclosed, with the reason.
-        """
-        assert self._make_enclosure is not None
-        return self._make_enclosure()
-
-    def enclose(self, horizon: float, out: Enclosure) -> None:
-        """Write into `out` sure bounds on each signed rate, up to the time `horizon`.
-
-        It counts as one gradient, but takes the time of several.
-        """
-        out.fill(self.state, horizon)
-        self.gradient_evaluations += 1
-        self.row_gradients += self.tally.rows
-
-    def refuse(self, t: float) -> None:
-        """Give up on a window that ends at `t`. The loop plans again, with a reach of half that."""
-        self.refused = min(self.refused, t)
-
-    def resample(self) -> None:
-        """Renew the draw behind a random rate. Between two such calls the rate is a fixed function."""
-        if self.switching.is_random():
-            self.switching.resample(self.memory, self.rng)
-            self.probe.time = math.nan
 
     def flow(self, t: float, out: State) -> None:
         """Write the state at time `t` into `out`."""

@@ -167,7 +167,7 @@ class RemainderBound(BoundStrategy[RemainderMemory]):
         return self.inner.coordinates()
 
     def check(self, simulator: Composition) -> None:
-        if not simulator.rate.is_random():
+        if not simulator.traits.random:
             raise CompositionError(f"RemainderBound needs a SubsampledRate; got {simulator.rate!r}.")
         if not simulator.dynamics.straight:
             raise CompositionError("RemainderBound follows straight lines. For a curved flow use GPDBound.")

@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
 
+from pdmp._utils.activity import stage
 from pdmp._utils.arrays import Floats
-from pdmp._utils.stages import stage
 from pdmp.compiler.breakage import reporting_breakage
 from pdmp.compiler.graph.program import Program, compile_function
 from pdmp.compiler.graph.traced import Function

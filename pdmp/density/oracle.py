@@ -16,7 +16,7 @@ from pdmp.compiler.graph.program import Program
 from pdmp.compiler.graph.traced import Function, Part
 from pdmp.compiler.objects import VectorFunction, invoke
 from pdmp.density.base import Density, counting_checks
-from pdmp.density.checks import allowing_flat
+from pdmp.density.bind_checks import allowing_flat
 from pdmp.density.rows import RowDensity
 from pdmp.density.setup_cache import SetupCache
 from pdmp.errors import CompilationError, CompositionError

@@ -11,7 +11,7 @@ from pdmp.state import State
 
 
 class Dynamics(Component, Generic[Memory]):
-    """The deterministic motion of the particle.
+    """The deterministic motion of the particle. A subclass must write `flow`.
 
     Attributes
     ----------
@@ -38,6 +38,8 @@ class Dynamics(Component, Generic[Memory]):
             that of `state`, so a flow need write only the entries that change.
         """
 
+    # Optional: for a flow that is not a straight line.
+
     def residual(self, position: Floats, potential: float, gradient: Floats) -> float:
         """Take out of the potential what the flow preserves by itself; events must balance the rest.
 
@@ -56,6 +58,8 @@ class Dynamics(Component, Generic[Memory]):
     def reach(self, state: State) -> float:
         """The longest window from `state` over which a bound should be trusted to follow the flow."""
         return math.inf
+
+    # Optional: memory for each chain.
 
     def init(self, target: Evaluator) -> Memory:
         """Make one chain's memory: an array, or a mutable attrs object of numbers and arrays.

@@ -14,6 +14,7 @@ from pdmp.dynamics.base import Dynamics
 from pdmp.dynamics.step_size import StepSize
 from pdmp.errors import CompositionError
 from pdmp.state import DIVERGED, ENERGY_ERROR, State
+from pdmp.traits import Traits
 
 _OUTER_KICK = 0.2113  # the share of a step in its first and last kick. It did best in our trials
 _TOLERANCE = 1.5  # in nats, on the energy within one step. Beyond it the step is taken in halves
@@ -72,6 +73,8 @@ class IsokineticDynamics(Dynamics[Integration]):
         Whether the step adapts towards an acceptance of 80%. That is for warm-up, since it biases the draws.
     """
 
+    traits = Traits(needs_potential=True)
+
     step: float = attrs.field(default=1.0, validator=positive)
     most_steps: int = attrs.field(default=1000, validator=lambda _, __, n: require_count("most_steps", n, 1))
     most_halvings: int = attrs.field(
@@ -80,11 +83,6 @@ class IsokineticDynamics(Dynamics[Integration]):
     adapts: bool = attrs.field(default=False, converter=bool)
 
     def init(self, target: Evaluator) -> Integration:
-        if not target.has_potential:
-            raise CompositionError(
-                "A Metropolis test needs the potential, which Target.from_gradient does not give. Use a "
-                "sampler such as ForwardEventChain()."
-            )
         shape = (_SLOTS, target.dimension)
         return Integration(
             positions=np.full(shape, np.nan),
@@ -130,7 +128,7 @@ class IsokineticDynamics(Dynamics[Integration]):
         return 0.0
 
     def check(self, simulator: Composition) -> None:
-        if simulator.kernel.draw_kinds() is None:
+        if not simulator.traits.adjusted:
             raise CompositionError(
                 "IsokineticDynamics is numerical, so it needs the kernel MetropolisTest()."
             )

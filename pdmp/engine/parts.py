@@ -21,7 +21,8 @@ from pdmp.dynamics.base import Dynamics
 from pdmp.errors import CompositionError
 from pdmp.events.base import EventKernel
 from pdmp.rates.base import SwitchingRate
-from pdmp.state import State
+from pdmp.state import STICK, State
+from pdmp.traits import Traits
 
 Part = TypeVar("Part", bound=Component)
 
@@ -40,6 +41,20 @@ class Parts:
     bound: BoundStrategy
     kernel: EventKernel
 
+    @property
+    def traits(self) -> Traits:
+        """What the parts declare, with those that they wrap."""
+        declared = [*map(_declared_by, every_part(self))]
+        return Traits(
+            needs_potential=any(traits.needs_potential for traits in declared),
+            confines=any(traits.confines for traits in declared),
+            adjusted=self.kernel.draw_kinds() is not None,
+            atoms=STICK in self.rate.kinds(),
+            random=self.rate.is_random(),
+            proved=self.bound.event_time_guarantee() == "proved",
+            local=_declared_by(self.bound).local,  # the local loop runs that very bound, and no wrapper
+        )
+
 
 def every_part(owner: Parts | Component) -> Iterator[Component]:
     """The parts, and those that they wrap."""
@@ -53,10 +68,28 @@ def in_domain(parts: Parts, position: Floats) -> bool:
     return all(part.in_domain(position) for part in every_part(parts))
 
 
-def may_confine(parts: Parts) -> bool:
-    """Whether a user's part has a domain, a clock or a flow, and so may stop what the potential does not."""
-    methods = (getattr(type(part), name, None) for part in every_part(parts) for name in _CONFINING)
-    return any(inspect.isfunction(method) and not is_library_module(method.__module__) for method in methods)
+def check_traits(parts: Parts) -> None:
+    """Refuse a part that claims a trait which the sampler does not have."""
+    found = attrs.asdict(parts.traits)
+    for part in every_part(parts):
+        for name, is_claimed in attrs.asdict(_declared_by(part)).items():
+            if is_claimed and not found[name] and name != "local":
+                raise CompositionError(
+                    f"{type(part).__name__} declares Traits({name}=True), but that trait follows from a "
+                    "method. The documentation of Traits names the one to override."
+                )
+
+
+def _declared_by(part: Component) -> Traits:
+    if isinstance(part.traits, Traits):  # a user's class may have something else of that name
+        declared = part.traits
+        if "traits" in vars(type(part)):
+            return declared
+    else:
+        declared = Traits()
+    methods = (getattr(type(part), name, None) for name in _CONFINING)
+    is_users = any(inspect.isfunction(m) and not is_library_module(m.__module__) for m in methods)
+    return attrs.evolve(declared, confines=declared.confines or is_users)
 
 
 def state_at(parts: Parts, position: Floats, rng: Generator, velocity: Floats | None = None) -> State:
@@ -84,6 +117,13 @@ class ChainParts:
     """
 
     def __init__(self, parts: Parts, oracle: Oracle, preconditioner: Preconditioner) -> None:
+        if not oracle.model.has_potential and parts.traits.needs_potential:
+            needy = next(part for part in every_part(parts) if _declared_by(part).needs_potential)
+            raise CompositionError(
+                f"{'A Metropolis test' if parts.traits.adjusted else type(needy).__name__} needs the "
+                "potential, which Target.from_gradient does not give. Use a sampler such as "
+                "ForwardEventChain()."
+            )
         self.oracle = oracle.for_chain()
         self.memories: list[object] = []
         self._preconditioner = preconditioner

@@ -20,10 +20,10 @@ from pdmp.engine.boundaries.wrapping import with_boundary_events
 from pdmp.engine.failures import check_for_escape, check_for_ridge, failure
 from pdmp.engine.local.choice import build_process
 from pdmp.engine.loop import GOING, NEVER, Process
-from pdmp.engine.parts import ChainParts, Parts, in_domain, may_confine, state_at
+from pdmp.engine.parts import ChainParts, Parts, in_domain, state_at
 from pdmp.engine.recorders import StepRecorder
 from pdmp.engine.recording import DrawGrid
-from pdmp.engine.trace import Tracer
+from pdmp.engine.window_log import WindowLog
 from pdmp.errors import PDMPError, SamplingError
 from pdmp.state import State
 from pdmp.stats import Stats
@@ -114,7 +114,7 @@ class Run:
             self.process.log.grow()
         ray.collect()
         self.state = RunState(self.process, start.copy(), start.position.copy(), own.memories)
-        self.tracer: Tracer | None = None
+        self.window_log: WindowLog | None = None
         self.stepper = self.process if stepper is None else stepper(self.process)
         self.cancelled: Pause = never  # cuts short the work that `advance` cannot pause
         self._make_room = make_room
@@ -251,17 +251,17 @@ class Run:
             self._make_room(process.grid)
         first_step = process.steps
         first_gradient = process.ray.gradient_evaluations
-        tracer = self.tracer if self.tracer and self.tracer.is_watching() else None
+        window_log = self.window_log if self.window_log and self.window_log.is_watching() else None
         process.limits.steps = min(
-            first_step + (1 if tracer else self._chunk_steps), self.state.next_escape_check
+            first_step + (1 if window_log else self._chunk_steps), self.state.next_escape_check
         )
         start = time.perf_counter()
         with self._reporting():
             status = self._advance()
         if status != GOING or np.isnan(self.particle.position).any():
             raise failure(status, process, self.oracle.model)
-        if tracer:
-            tracer.after_step()
+        if window_log:
+            window_log.after_step()
             return
         steps = process.steps - first_step
         if process.ray.gradient_evaluations > first_gradient or steps > _TELLING_STEPS:
@@ -289,9 +289,9 @@ class Run:
         model = self.oracle.model
         # A look ahead sees only the potential, so it says nothing of what a user's own events would stop.
         is_telling = (
-            not may_confine(self.parts) or np.abs(self.position() - model.start).max() > _BEYOND_ANY_WALL
+            not self.parts.traits.confines or np.abs(self.position() - model.start).max() > _BEYOND_ANY_WALL
         )
-        if is_telling and not self.parts.rate.is_random():  # it would cost whole passes over tall data
+        if is_telling and not self.parts.traits.random:  # it would cost whole passes over tall data
             drift = self.preconditioner.direction(self.particle.position - state.drift_origin)
             scale = self.preconditioner.scale
             check_for_escape(model, self.gradient_at, self.position(), drift, scale)

@@ -15,7 +15,7 @@ from pdmp.state import Event, State
 
 
 class EventKernel(Component, Generic[Memory]):
-    """The jump of the state at an event."""
+    """The jump of the state at an event. A subclass must write `jump`."""
 
     target: Evaluator
     memory: Memory
@@ -33,6 +33,8 @@ class EventKernel(Component, Generic[Memory]):
         rng
             The chain's generator.
         """
+
+    # Optional: the law of the velocity, and the events that this kernel handles.
 
     def velocities(self) -> Velocities:
         """The law of the velocity in equilibrium, from which runs start. The default is the Zig-Zag's."""
@@ -53,6 +55,8 @@ class EventKernel(Component, Generic[Memory]):
     def reads_gradient(self) -> bool:
         """Whether `jump` may read `event.gradient`. If not, a two-sided bound can often spare it."""
         return True
+
+    # Optional: memory for each chain.
 
     def init(self, target: Evaluator) -> Memory:
         """Make one chain's memory: an array, or a mutable attrs object of numbers and arrays.

@@ -10,7 +10,7 @@ from pdmp.component import Composition
 from pdmp.errors import CompositionError
 from pdmp.events.base import WrappedKernel
 from pdmp.events.velocities import Velocities
-from pdmp.state import REFRESH, STICK, Event, State
+from pdmp.state import REFRESH, Event, State
 
 
 @attrs.frozen
@@ -51,7 +51,7 @@ class Refresh(WrappedKernel):
                 f"Partial refreshment adds Gaussian noise, so the velocity would no longer follow "
                 f"{self._law!r}. Set persistence to 0, or use a kernel with GaussianVelocities()."
             )
-        if STICK in simulator.rate.kinds():
+        if simulator.traits.atoms:
             raise CompositionError(
                 "Refreshment would free stuck coordinates, and so bias the inclusion probabilities. Use "
                 "ExcessRate for extra flips instead."

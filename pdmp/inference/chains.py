@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import attrs
 
-from pdmp._utils.stages import stage
+from pdmp._utils.activity import stage
 from pdmp.density.base import counting_checks
 from pdmp.diagnostics import Worst
 from pdmp.engine.driver import Driver, Notice, Review, growth

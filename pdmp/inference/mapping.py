@@ -17,7 +17,7 @@ from pdmp.errors import InputError, TargetError
 from pdmp.frontends.torch.context import torch_context
 from pdmp.frontends.torch.data.reach import reaches_generator
 from pdmp.frontends.torch.data.reading import share, widen
-from pdmp.frontends.torch.faults.checks import reporting_failure
+from pdmp.frontends.torch.faults.bind_checks import reporting_failure
 from pdmp.frontends.torch.parameters import Values
 from pdmp.frontends.torch.promotion import Promotion
 

@@ -14,7 +14,6 @@ from pdmp._utils.arrays import Floats
 from pdmp.diagnostics import NEGLIGIBLE_MASS, ess_bulk, worst
 from pdmp.inference.chain import Chain
 from pdmp.inference.draws import evenly
-from pdmp.state import STICK
 from pdmp.stats import Stats
 
 _FEWEST_DRAWS = 40  # with fewer, a chain's place cannot be told
@@ -91,7 +90,7 @@ class Modes:
             else:
                 self._groups.append([visit])
         # A black box has no potential, and an atom at zero no entropy.
-        is_sticky = STICK in chains[0].warmup.sampler.build().rate.kinds()
+        is_sticky = chains[0].warmup.sampler.build().traits.atoms
         # Between walls, neither the gradients nor the spreads bound the entropy from below.
         model = self._oracle.model
         self._can_weigh = model.has_potential and not (is_sticky or model.has_boundary)

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from pdmp._utils.stages import listening
+from pdmp._utils.activity import listening
 from pdmp.inference.chain import Chain
 from pdmp.stop import Stop
 

@@ -18,7 +18,7 @@ from pdmp.inference.modes import Modes
 from pdmp.inference.result import Result
 from pdmp.inference.rounding import rounding_notices
 from pdmp.skeleton import Skeleton
-from pdmp.state import DIVERGENCE, STICK
+from pdmp.state import DIVERGENCE
 from pdmp.stats import Stats
 
 R_HAT_LIMIT = 1.01  # as Vehtari and others (2021) advise
@@ -141,7 +141,7 @@ def _adaptation(chain: Chain) -> Record:
 
 def _inclusion(chain: Chain, draws: dict[str, Floats]) -> dict[str, Floats] | None:
     """The share of draws that are not zero, if the sampler is sticky."""
-    if not (chain.count() and STICK in chain.warmup.sampler.build().rate.kinds()):
+    if not (chain.count() and chain.warmup.sampler.build().traits.atoms):
         return None
     return {name: np.mean(values != 0, axis=(0, 1)) for name, values in draws.items()}
 

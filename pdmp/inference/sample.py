@@ -7,7 +7,6 @@ from concurrent.futures import Executor
 
 from pdmp._utils.arguments import as_count, resolve_seed
 from pdmp.density.oracle import Oracle
-from pdmp.engine.parts import may_confine
 from pdmp.inference.chains import Chains
 from pdmp.inference.continuation import Continuation
 from pdmp.inference.job import Job
@@ -102,7 +101,7 @@ def sample(
     with single_threaded(), contextlib.ExitStack() as stack:
         workers = None if executor is None else Workers(executor, target.args)
         bar = stack.enter_context(ProgressBar(progress).showing())  # its thread must start after any fork
-        oracle = Oracle.bind(target, x0, engine, confined=may_confine(sampler.build()))
+        oracle = Oracle.bind(target, x0, engine, confined=sampler.build().traits.confines)
         job = Job(
             oracle=oracle,
             starts=None if starts is None else read_starts(oracle.model, starts, target.x0 or {}),

@@ -16,7 +16,7 @@ from pdmp.state import FLIP, Event, State
 
 
 class SwitchingRate(Component, Generic[Memory]):
-    """The clocks of the process.
+    """The clocks of the process. A subclass must write `signed`.
 
     Those that need the gradient are given by `signed`, and simulated by thinning. Those whose next ring is
     known in closed form are given by `clock`.
@@ -40,6 +40,8 @@ class SwitchingRate(Component, Generic[Memory]):
         out
             Has `size(dimension)` entries.
         """
+
+    # Optional: which clocks there are.
 
     def size(self, dimension: int) -> int:
         """The number of signed rates, for a target with `dimension` coordinates."""
@@ -72,6 +74,8 @@ class SwitchingRate(Component, Generic[Memory]):
             `needs_gradient` for the kernel to see the gradient there.
         """
         return math.inf
+
+    # Optional: where the gradient comes from, such as a batch of rows.
 
     def init(self, oracle: Oracle, preconditioner: Preconditioner) -> Memory:
         """Make one chain's memory, which the other methods receive. Runs in Python.

@@ -5,8 +5,8 @@ import math
 import attrs
 import numpy as np
 
+from pdmp._utils.activity import stage
 from pdmp._utils.arrays import Floats, Integers
-from pdmp._utils.stages import stage
 from pdmp.density.oracle import Oracle
 from pdmp.subsampling.mode import find_mode
 from pdmp.subsampling.passes import charge, data_model

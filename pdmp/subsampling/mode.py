@@ -12,8 +12,8 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
+from pdmp._utils.activity import stage
 from pdmp._utils.arrays import Floats
-from pdmp._utils.stages import stage
 from pdmp.density.oracle import Oracle
 from pdmp.density.rows import Expansion
 from pdmp.diagnostics import NEGLIGIBLE_MASS

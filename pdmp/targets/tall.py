@@ -9,7 +9,7 @@ import attrs
 from pdmp.errors import InputError
 from pdmp.frontends.torch.data.columns import Form, RowFunction, read_rows, telling_rows
 from pdmp.frontends.torch.data.reading import titled
-from pdmp.frontends.torch.faults.checks import with_guard
+from pdmp.frontends.torch.faults.bind_checks import with_guard
 from pdmp.frontends.torch.faults.row_checks import check_rows_stand_alone
 from pdmp.frontends.torch.parameters import Support, lay_out
 from pdmp.frontends.torch.rows import Columns, DataModel, flat_prior

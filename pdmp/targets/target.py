@@ -17,7 +17,7 @@ from pdmp.frontends.torch.context import torch_context
 from pdmp.frontends.torch.data.hashes import ReachedData
 from pdmp.frontends.torch.data.reading import read_argument
 from pdmp.frontends.torch.faults.alignment import check_alignment, check_start_labels
-from pdmp.frontends.torch.faults.checks import reporting_failure, with_guard
+from pdmp.frontends.torch.faults.bind_checks import reporting_failure, with_guard
 from pdmp.frontends.torch.model import Model
 from pdmp.frontends.torch.notices import collecting_notices
 from pdmp.frontends.torch.parameters import Support, check_support, lay_out

@@ -92,7 +92,7 @@ def _learns_coordinates(sampler: Sampler) -> bool:
 
 def _takes_all_rows(sampler: Sampler) -> bool:
     """Subsampling's set-up takes seconds for each target, so it gets one of each kind."""
-    return not sampler.build().rate.is_random()
+    return not sampler.build().traits.random
 
 
 def _never_sticks(sampler: Sampler) -> bool:

@@ -176,7 +176,7 @@ class _Examiner:
         self.context = ""
         with self._judging(case, case.name):
             with self._refusable():
-                rows = self._is_stock and self._sampler.build().rate.is_random()
+                rows = self._is_stock and self._sampler.build().traits.random
                 trial = Trial(self._sampler, case.target(rows), rng, self._engine)
                 run = trial.new_run(trial.random_state())
             self._note_engine(trial)

@@ -33,7 +33,7 @@ class FlowLaws:
     """
 
     def __init__(self, parts: Parts, tally: Tally | None = None) -> None:
-        self.excuse = "" if parts.kernel.draw_kinds() is None else "the sampler is adjusted"
+        self.excuse = "the sampler is adjusted" if parts.traits.adjusted else ""
         self.is_numerical = False
         self._dynamics = parts.dynamics
         self._tally = tally or Tally(rows=0)

@@ -212,7 +212,7 @@ def _trials(
     dimension = None if state is None else len(_checked(state).position)
     for known in choose_targets(configuration, targets, dimension or STOCK_DIMENSION):
         # A random rate takes a gradient for each draw, so it is worth compiling. The loop never is.
-        engine = "auto" if configuration.build().rate.is_random() else "python"
+        engine = "auto" if configuration.build().traits.random else "python"
         trial = Trial(configuration, known, rng, engine)
         trial.oracle.compiler.fall_back("The checks of laws step through the loop in Python.")
         if dimension not in (None, trial.oracle.model.dimension):

@@ -14,14 +14,14 @@ from pdmp.compiler.objects import compile_method
 from pdmp.component import Component
 from pdmp.density.oracle import Oracle
 from pdmp.density.preconditioner import Preconditioner
-from pdmp.engine.parts import ChainParts, every_part, may_confine
+from pdmp.engine.parts import ChainParts, every_part
 from pdmp.engine.run import Run
 from pdmp.errors import CompilationError, InputError
 from pdmp.events.velocities import Velocities
 from pdmp.rates.base import WrappedRate
 from pdmp.rates.sticky import StickyRate
 from pdmp.samplers.base import Sampler
-from pdmp.state import STICK, State
+from pdmp.state import State
 from pdmp.testing.known import KnownTarget, known_targets
 from pdmp.testing.restarts import Restarts, read_row, write_row
 from pdmp.testing.two_sample import ZTest, z_tests
@@ -39,7 +39,7 @@ _LEAST_DOMAIN_SHARE = 0.02  # of the target's mass; with less, drawing by reject
 def choose_targets(sampler: Sampler, targets: object, dimension: int = STOCK_DIMENSION) -> list[KnownTarget]:
     """The user's targets as a list, each with a name of its own, or else the stock ones that suit."""
     if targets is None:
-        return known_targets(dimension, rows=sampler.build().rate.is_random())
+        return known_targets(dimension, rows=sampler.build().traits.random)
     chosen = list(targets) if isinstance(targets, Iterable) else [targets]
     if not chosen or not all(isinstance(known, KnownTarget) for known in chosen):
         raise InputError(f"Give one or more KnownTarget(name, target, draw) as targets; got {targets!r}.")
@@ -72,7 +72,7 @@ class Trial:
         # A fixed point, so that set-up does not vary with the seed.
         centre = np.median(known.draws(np.random.default_rng(0), _CENTRE_DRAWS), axis=0)
         x0 = centre if known.x0 is None else known.x0
-        self.oracle = Oracle.bind(known.target, x0, engine, confined=may_confine(sampler.build()))
+        self.oracle = Oracle.bind(known.target, x0, engine, confined=sampler.build().traits.confines)
         model = self.oracle.model
         self.dimension = model.dimension
         if model.dimension != len(centre):
@@ -94,12 +94,12 @@ class Trial:
     @property
     def adjusted(self) -> bool:
         """Whether only the states after some events are draws."""
-        return self.simulator.kernel.draw_kinds() is not None
+        return self.simulator.traits.adjusted
 
     @property
     def sticky(self) -> bool:
         """Whether the law has atoms at zero."""
-        return STICK in self.simulator.rate.kinds()
+        return self.simulator.traits.atoms
 
     def retuned(self, sampler: Sampler, preconditioner: Preconditioner) -> "Trial":
         """The trial of what warm-up made of the sampler."""

@@ -254,7 +254,7 @@ class Warmup:
         findings = window.findings
         if not self.schedule.stationary_windows:
             return window.preconditioner
-        if simulator.kernel.draw_kinds() is not None:
+        if simulator.traits.adjusted:
             return even_out_spreads(window.preconditioner, findings.positions)
         # Speeds help if each axis pays for its own events, and no curved flow relies on white coordinates.
         if simulator.dynamics.straight and not simulator.kernel.velocities().isotropic:

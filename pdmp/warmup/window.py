@@ -12,7 +12,7 @@ from pdmp.engine.run import Run
 from pdmp.samplers.base import Findings
 from pdmp.state import BOUNDARY
 from pdmp.warmup import fisher
-from pdmp.warmup.hessian import fit_hessian, known_pattern
+from pdmp.warmup.sparse_factor import fit_hessian, known_pattern
 from pdmp.warmup.walls import with_wall_forces
 
 _FEWEST_DRAWS = 8  # with fewer, a spread is mostly noise
@@ -84,7 +84,7 @@ def measure_window(run: Run, allowed: Coordinates, discard: float, may_probe: bo
 
 def _may_have_met_boundary(run: Run) -> bool:
     """An adjusted sampler meets it within its flow, with no event."""
-    if run.parts.kernel.draw_kinds() is not None:
+    if run.parts.traits.adjusted:
         return run.oracle.model.has_boundary
     return BOUNDARY in run.stats.events_by_kind
 
@@ -113,7 +113,7 @@ def _safely_fit(run: Run, x: Floats, g: Floats, allowed: Coordinates, may_probe:
     work = run.oracle.gradient_work() + _LOOP_WORK * d if d > fisher.HESSIAN_DIMENSIONS else math.inf
     try:
         learned = fisher.fit(x, g, current, allowed, work, from_hessian)
-        if run.parts.kernel.draw_kinds() is not None:
+        if run.parts.traits.adjusted:
             learned = fisher.restrained(learned, current, x)
         is_usable = np.isfinite(learned.from_target(x[-1])).all() and learned.scale.min() > 0
     except np.linalg.LinAlgError:

@@ -24,7 +24,7 @@ from pdmp._utils.reflection import is_library_file
 from pdmp.compiler.objects.functions import frozen, jitted
 from pdmp.compiler.objects.generator import GENERATOR, make_generator
 from pdmp.compiler.objects.mirror import CULPRIT_WORD, GENERATOR_MEMBERS, SCALARS, StructField, StructLayout
-from pdmp.compiler.objects.passes import class_member, plain_name
+from pdmp.compiler.objects.pipeline import class_member, plain_name
 from pdmp.errors import CompilationError
 
 _WORD = ir.IntType(64)

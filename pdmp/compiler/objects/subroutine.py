@@ -17,7 +17,7 @@ from numba.core.imputils import fix_returning_optional, lower_builtin, lower_con
 from numba.core.registry import cpu_target
 from numba.extending import models, register_model, typeof_impl
 
-from pdmp.compiler.objects.passes import Pipeline
+from pdmp.compiler.objects.pipeline import Pipeline
 
 #: Stands as the default of a keyword-only argument that has none, where it follows one that has.
 REQUIRED = object()

@@ -56,14 +56,14 @@ _RANDOM_RATE = (
 def with_boundary_events(parts: Parts, oracle: Oracle, preconditioner: Preconditioner, start: State) -> Parts:
     """One chain's parts, with the events that the model's walls and jumps need, if it has any."""
     # A Metropolis test sees the whole potential. A sampler that thins has only the gradient, as in tempering.
-    is_adjusted = parts.kernel.draw_kinds() is not None and not parts.rate.size(len(start.position))
+    is_adjusted = parts.traits.adjusted and not parts.rate.size(len(start.position))
     if is_adjusted or not oracle.model.has_boundary:
         return parts
     refuse_random_rate(parts, oracle)
     chosen = [part.boundary for part in every_part(parts) if isinstance(part, WithBoundary)]
     boundary = chosen[0] if chosen else default_kernel(parts, start)
     parts = stirring(parts, len(start.position))
-    new_search = ProvedSearch.along if parts.bound.event_time_guarantee() == "proved" else Search.of
+    new_search = ProvedSearch.along if parts.traits.proved else Search.of
     search = new_search(parts.dynamics, oracle, preconditioner, start)
     d = len(start.position)
     event = BoundaryEvent(BOUNDARY, 0, np.zeros(d), normal=search.crossing.normal)
@@ -76,7 +76,7 @@ def with_boundary_events(parts: Parts, oracle: Oracle, preconditioner: Precondit
 
 def refuse_random_rate(parts: Parts, oracle: Oracle) -> None:
     """Refuse to subsample a model with a boundary."""
-    if oracle.model.has_boundary and parts.rate.is_random():
+    if oracle.model.has_boundary and parts.traits.random:
         raise CompositionError(_RANDOM_RATE)
 
 

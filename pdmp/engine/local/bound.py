@@ -16,6 +16,7 @@ from pdmp.events.flip import Flip
 from pdmp.events.stick import Stick
 from pdmp.rates.canonical import CanonicalRate
 from pdmp.rates.sticky import StickyRate
+from pdmp.traits import Traits
 
 # The slack.
 _MISFITS = 7.0  # a step in the rate, as at a kink, rises up to 6 misfits above the parabola
@@ -51,6 +52,8 @@ START, LENGTH, LEVEL, HEIGHT, COLUMNS = range(NODES, NODES + 5)
 @attrs.frozen
 class LocalBound(AdaptiveBound):
     """Asks for the local loop, and its `Windows`. On a model that has no factors it is `AdaptiveBound`."""
+
+    traits = Traits(local=True)
 
     def coordinates(self) -> Coordinates:
         return "scaled"  # any other map would couple the coordinates

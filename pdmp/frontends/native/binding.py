@@ -6,7 +6,7 @@ import attrs
 
 from pdmp._utils.arrays import Floats
 from pdmp.density.base import Density, Faults
-from pdmp.density.checks import check_dependence, check_repeatable, check_start
+from pdmp.density.bind_checks import check_dependence, check_repeatable, check_start
 from pdmp.density.finite_differences import find_discrepancy
 from pdmp.density.probes import name_coordinates, points_around
 from pdmp.errors import TargetError

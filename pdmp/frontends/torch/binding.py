@@ -6,10 +6,10 @@ import attrs
 
 from pdmp.density.circles import check_periodic
 from pdmp.density.domain import started_inside
+from pdmp.frontends.torch.faults.bind_checks import checked, reporting_failure
 from pdmp.frontends.torch.faults.causes import TorchFaults
-from pdmp.frontends.torch.faults.checks import checked, reporting_failure
+from pdmp.frontends.torch.find_walls import with_boundary
 from pdmp.frontends.torch.model import Model
-from pdmp.frontends.torch.walls import with_boundary
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
@@ -21,5 +21,5 @@ def bound(model: AnyModel, may_move: bool) -> AnyModel:
     if may_move:
         model = model.with_same_trace(start=started_inside(model))
     model = checked(model)
-    check_periodic(model.replay() or model)
+    check_periodic(model.interpreted() or model)
     return model

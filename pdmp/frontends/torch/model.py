@@ -16,7 +16,7 @@ from pdmp._utils.arrays import Floats
 from pdmp.compiler.graph.from_torch.function import TorchFunction, claim, is_refused, is_tracing, with_steps
 from pdmp.compiler.graph.traced import Function
 from pdmp.density.base import Density, Fingerprint
-from pdmp.density.replay import Replay
+from pdmp.density.interpreted import Interpreted
 from pdmp.errors import TargetError
 from pdmp.frontends.torch.conditions import Condition, Enforcement
 from pdmp.frontends.torch.context import torch_context
@@ -40,7 +40,7 @@ class Model(Density):
         these; a sampler never does.
     takes_no_support
         Whether its supports come from its priors, as in Pyro, so that no advice should mention `support=`.
-    is_replayable
+    trusts_graph
         Whether its graph has been seen to give the same results as the function.
     """
 
@@ -52,7 +52,7 @@ class Model(Density):
     validate: bool = False
     jacobian: bool = True
     takes_no_support: bool = attrs.field(default=False, kw_only=True)
-    is_replayable: bool = attrs.field(default=False, kw_only=True)
+    trusts_graph: bool = attrs.field(default=False, kw_only=True)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_graph"}
@@ -75,9 +75,9 @@ class Model(Density):
         """Functions that can each be traced in little memory, and that have all of the model's steps."""
         yield self.graph()
 
-    def replay(self) -> Replay | None:
+    def interpreted(self) -> Interpreted | None:
         """What the checks may evaluate in its place."""
-        return Replay.of(self) if self.is_replayable else None
+        return Interpreted.of(self) if self.trusts_graph else None
 
     def fingerprint(self) -> Fingerprint:
         return ReachedData({"the potential": self.function}, {"args": self.args})

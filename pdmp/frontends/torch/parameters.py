@@ -19,7 +19,7 @@ from pdmp.errors import InputError, LimitError
 from pdmp.frontends.torch.context import torch_context
 from pdmp.frontends.torch.data.reading import as_array
 from pdmp.frontends.torch.edges.edge import attach
-from pdmp.frontends.torch.edges.mode import ExactEdges
+from pdmp.frontends.torch.edges.exact import ExactEdges
 from pdmp.frontends.torch.supports.bijection_choice import bijection_for
 from pdmp.frontends.torch.supports.bijections import Bijection, Circle, Identity
 from pdmp.frontends.torch.supports.constraints import bounds_of

@@ -144,7 +144,7 @@ class DataModel(Model, RowDensity):
     def subset(self, index: Integers | slice) -> Self:
         is_view = isinstance(index, slice)
         data = tuple(column[index] for column in self.data) if is_view else self.gather(torch.tensor(index))
-        return attrs.evolve(self, data=data, is_replayable=False)
+        return attrs.evolve(self, data=data, trusts_graph=False)
 
     def potentials(self, points: Floats, chunk: slice | None) -> Floats:
         columns = None if chunk is None else self.gather(chunk)

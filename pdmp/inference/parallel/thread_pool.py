@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 
-from pdmp._utils import stages
+from pdmp._utils import activity
 from pdmp.engine.run import Pause
 from pdmp.inference.chain import Chain
 from pdmp.inference.parallel.thread_limits import keep_torch_to_one_thread
@@ -27,9 +27,9 @@ def advance_here(
     return chain.advance(stop, sweeps, lambda: cancelled() or time.monotonic() > deadline, cancelled)
 
 
-def _start_thread(listener: stages.Listener) -> None:
+def _start_thread(listener: activity.Listener) -> None:
     keep_torch_to_one_thread()
-    stages.listener.set(listener)
+    activity.listener.set(listener)
 
 
 class ThreadPool:
@@ -45,7 +45,7 @@ class ThreadPool:
 
     def __init__(self, threads: int, tick: Callable[[], None]) -> None:
         self._tick = tick
-        self._pool = ThreadPoolExecutor(threads, "pdmp", _start_thread, (stages.listener.get(),))
+        self._pool = ThreadPoolExecutor(threads, "pdmp", _start_thread, (activity.listener.get(),))
         self._cancelled = threading.Event()
         self._changed = threading.Condition()
         self._busy: set[Chain] = set()

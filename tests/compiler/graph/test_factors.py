@@ -1,6 +1,7 @@
 import pickle
 import re
 
+import attrs
 import numpy as np
 import pyro
 import pyro.distributions as pyro_dist
@@ -232,7 +233,7 @@ class Halved(torch.autograd.Function):
 
 def test_factors_that_autograd_contradicts_are_not_used():
     model = pdmp.Target(ridge).bind(np.zeros(D))
-    object.__setattr__(model, "function", lambda x: ridge(x) + Halved.apply(x[-1]) ** 2)
+    model = attrs.evolve(model, function=lambda x: ridge(x) + Halved.apply(x[-1]) ** 2)
     assert "differ from those of autograd" in objection_to_locality(Oracle(model))
 
 

@@ -5,11 +5,12 @@ import sys
 SCRIPT = """
 import gc
 import numpy as np
-from tests.compiler.graph.graph_checks import compile_function
+from pdmp.compiler.graph.from_torch.function import TorchFunction
+from pdmp.compiler.graph.program import compile_function
 from pdmp.compiler.graph.backend import native
 
 for _ in range(20):
-    cycle = [compile_function(lambda x: x * x, [np.ones(2)])]
+    cycle = [compile_function(TorchFunction(lambda x: x * x), [np.ones(2)])]
     cycle.append(cycle)
     native._LOADED.clear()
     del cycle

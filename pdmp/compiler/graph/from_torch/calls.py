@@ -131,6 +131,12 @@ class Calls:
         for tensor in tensors:
             self._value(tensor).readers.append(None)
 
+    def forget(self) -> None:
+        """Break the cycles between calls and values, which would keep the model's data alive."""
+        for call in self.made:
+            for value in call.inputs:
+                value.readers.clear()
+
     def _value(self, tensor: Tensor) -> Value:
         tensor = torch.func.debug_unwrap(tensor)
         return (

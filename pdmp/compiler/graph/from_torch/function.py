@@ -19,7 +19,7 @@ from pdmp.compiler.graph.from_torch.extremes import IndexedExtremes
 from pdmp.compiler.graph.from_torch.steps import steps_of
 from pdmp.compiler.graph.from_torch.tensor_storages import tensors_in
 from pdmp.compiler.graph.from_torch.tracer import Tracer
-from pdmp.compiler.graph.ir import Array, Graph, Unsupported, make, scalar
+from pdmp.compiler.graph.ir import Array, Graph, Unsupported, current_graph, make, scalar
 from pdmp.compiler.graph.traced import Assumption, Claim, Function, Traced
 from pdmp.errors import CompilationError, PDMPError
 
@@ -58,19 +58,23 @@ class TorchFunction(Function):
 
     def trace(self, point: Floats) -> Traced:
         if not self._whole:
-            graph = Graph(build.apply, is_for_enclosure=self.is_for_enclosure)
-            with graph.current():
-                traced = self._record(graph, point)
+            tracer = Tracer(self.is_strict)
+            token = _tracer.set(tracer)
+            try:
+                with Graph(build.apply, is_for_enclosure=self.is_for_enclosure).current():
+                    traced = self._record(tracer, point)
+            finally:
+                _tracer.reset(token)
+                tracer.calls.forget()
             if traced.refusal is not None:
                 return traced
             self._whole.append(traced)
         return attrs.evolve(self._whole[0], graph=self._whole[0].graph.fork())
 
-    def _record(self, graph: Graph, point: Floats) -> Traced:
-        tracer = Tracer(self.is_strict)
+    def _record(self, tracer: Tracer, point: Floats) -> Traced:
+        graph = current_graph()
         x = torch.tensor(point, dtype=torch.float64)
         tracer.storages.write(x, make("input", "f", (len(point),)))
-        token = _tracer.set(tracer)
         try:
             if lack := missing_part():
                 tracer.give_up(lack)
@@ -83,8 +87,6 @@ class TorchFunction(Function):
             failure = CompilationError(f"The function raised {error!r} while it was being traced.")
             failure.__cause__ = error
             return Traced(graph, None, tracer.refusal or failure)
-        finally:
-            _tracer.reset(token)
         if not isinstance(result, Tensor) or result.ndim != 1 or result.dtype != torch.float64:
             # The function may have caught the refusal, and gone on by another route.
             wrong = CompilationError("A function to compile must return a float64 tensor with one axis.")

@@ -3,7 +3,7 @@
 import functools
 import sys
 from pathlib import Path
-from types import FrameType
+from types import CodeType, FrameType
 
 import torch
 
@@ -13,12 +13,12 @@ _TORCH = Path(torch.__file__).parent
 _NOBODYS, _A_PACKAGES, _THE_USERS = range(3)  # whose a file is, the most telling last
 
 
-def current_line(outermost: FrameType) -> tuple[str, int]:
+def current_line(outermost: CodeType) -> tuple[str, int]:
     """The innermost line below `outermost` that is the user's, or else another package's, or else ("", 0)."""
     best = _NOBODYS
     found = "", 0
     frame: FrameType | None = sys._getframe()
-    while frame is not None and frame is not outermost and best != _THE_USERS:
+    while frame is not None and frame.f_code is not outermost and best != _THE_USERS:
         if (owner := _owner(frame.f_code.co_filename)) > best:
             best = owner
             found = frame.f_code.co_filename, frame.f_lineno

@@ -70,7 +70,7 @@ class Tracer(DispatchMode):
         self.assumptions: list[Assumption] = []
         self.claims: list[Claim] = []
         self._is_strict = is_strict
-        self._outermost = sys._getframe(1)
+        self._outermost = sys._getframe(1).f_code  # not the frame, which would make a cycle
         self._forward: dict[int, Source] = {}  # the operator behind each of autograd's nodes
 
     @classmethod

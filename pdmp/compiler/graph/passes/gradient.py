@@ -13,7 +13,7 @@ import numpy as np
 from pdmp.compiler.graph import build
 from pdmp.compiler.graph.build import apply, full, reshape, where
 from pdmp.compiler.graph.ir import Array, Node, Operand, ancestors, constant
-from pdmp.compiler.graph.matrices import lower_triangle, product, solve_triangular, upper_triangle
+from pdmp.compiler.graph.matrix_operators import lower_triangle, product, solve_triangular, upper_triangle
 from pdmp.compiler.graph.operators import OPERATORS
 from pdmp.compiler.graph.passes.slopes import SLOPES, STEPS
 

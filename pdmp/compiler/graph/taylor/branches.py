@@ -16,7 +16,7 @@ from pdmp.compiler.graph.taylor.interval import (
     minimum,
     where,
 )
-from pdmp.compiler.graph.taylor.model import TaylorModel, funded, linear
+from pdmp.compiler.graph.taylor.taylor_model import TaylorModel, funded, linear
 
 _ROUNDINGS_PER_HULL = 12  # twice the longest chain of arithmetic in `_hull`
 # The largest relative error of rounding to float32, with room to spare, and its smallest normal number.

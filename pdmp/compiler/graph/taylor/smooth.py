@@ -22,7 +22,7 @@ from pdmp.compiler.graph.taylor.interval import (
     minimum,
     where,
 )
-from pdmp.compiler.graph.taylor.model import TaylorModel, funded, product
+from pdmp.compiler.graph.taylor.taylor_model import TaylorModel, funded, product
 
 #: The relative error allowed to an elementary function. Ours, and the C library's, are within a few ulp.
 ELEMENTARY_ACCURACY = 2.0**-44

@@ -9,7 +9,7 @@ from pdmp._utils.arrays import Floats
 from pdmp.density.base import Density, Faults
 from pdmp.density.probes import attempt
 from pdmp.frontends.torch.faults.audit import Findings, audited
-from pdmp.frontends.torch.faults.derivatives import check_derivatives
+from pdmp.frontends.torch.faults.autograd_checks import check_derivatives
 from pdmp.frontends.torch.faults.missing import describe_gaps
 from pdmp.frontends.torch.faults.violations import ConstraintViolation, evaluate_validated, watched
 from pdmp.frontends.torch.model import Model

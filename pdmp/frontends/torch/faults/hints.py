@@ -2,7 +2,7 @@
 
 import traceback
 
-from pdmp.frontends.torch.faults.derivatives import AUTOGRAD_HINT
+from pdmp.frontends.torch.faults.autograd_checks import AUTOGRAD_HINT
 
 _SIGNS_OF_RAW_DATA = ("numpy", "Series", "DataFrame", "as a data type", "Input arguments must all be")
 _SIGNS_OF_SHAPES = ("shape", "size", "dimension", "0-dim", "0-d tensor", "values to unpack")

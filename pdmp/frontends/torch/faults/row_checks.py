@@ -5,7 +5,7 @@ import torch
 
 from pdmp.density.probes import points_around
 from pdmp.errors import TargetError
-from pdmp.frontends.torch.faults.checks import reporting_failure
+from pdmp.frontends.torch.faults.bind_checks import reporting_failure
 from pdmp.frontends.torch.rows import DataModel
 
 # A row's value may differ between batches by rounding: by these shares of itself, and of the mean row's.

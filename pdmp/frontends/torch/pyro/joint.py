@@ -15,7 +15,7 @@ from pdmp._utils.arrays import Floats
 from pdmp.density.circles import cut_parameters
 from pdmp.errors import InputError, TargetError, import_extra
 from pdmp.frontends.torch.data.reading import as_array
-from pdmp.frontends.torch.faults.checks import reporting_failure, with_guard
+from pdmp.frontends.torch.faults.bind_checks import reporting_failure, with_guard
 from pdmp.frontends.torch.model import Model
 from pdmp.frontends.torch.parameters import lay_out
 from pdmp.frontends.torch.promotion import Promotion

@@ -12,14 +12,14 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from pdmp.compiler.graph import build
-from pdmp.compiler.graph.from_torch.lowering.linalg import product
-from pdmp.compiler.graph.from_torch.tracer import split_outputs
 from pdmp.compiler.graph.ir import Graph, constant, make
+from pdmp.compiler.graph.matrix_operators import product
 from pdmp.compiler.graph.operators import OPERATORS
 from pdmp.compiler.graph.passes.enclosure.rewrite import enclose
-from pdmp.compiler.graph.program import assemble
-from pdmp.compiler.graph.taylor import model, smooth
-from pdmp.compiler.graph.taylor.model import FRESH_CREDIT, TaylorModel
+from pdmp.compiler.graph.program import assemble, split_outputs
+from pdmp.compiler.graph.taylor import smooth
+from pdmp.compiler.graph.taylor import taylor_model as model
+from pdmp.compiler.graph.taylor.taylor_model import FRESH_CREDIT, TaylorModel
 
 DIGITS = 60
 # Five numbers take the vector code, and the first is enclosed once more by itself, in scalar code.

@@ -23,7 +23,7 @@ from pdmp.compiler.graph.from_torch.lowering.pointwise import clamp
 from pdmp.compiler.graph.from_torch.lowering.reductions import axis_indices, total
 from pdmp.compiler.graph.from_torch.lowering.rules import RULES, rule
 from pdmp.compiler.graph.ir import Array, Operand, Unsupported, constant, current_graph
-from pdmp.compiler.graph.matrices import lower_triangle, upper_triangle
+from pdmp.compiler.graph.matrix_operators import lower_triangle, upper_triangle
 
 #: Sorting compares all pairs, which is quick only for short axes.
 _MAX_SORTED = 500

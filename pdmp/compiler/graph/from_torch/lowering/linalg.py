@@ -17,7 +17,7 @@ from pdmp.compiler.graph.from_torch.lowering.pointwise import sign
 from pdmp.compiler.graph.from_torch.lowering.reductions import axis_indices, total
 from pdmp.compiler.graph.from_torch.lowering.rules import RULES, rule
 from pdmp.compiler.graph.ir import Array, Shape, Unsupported, constant, current_graph
-from pdmp.compiler.graph.matrices import call_routine, cholesky, entry, product, solve_triangular
+from pdmp.compiler.graph.matrix_operators import call_routine, cholesky, entry, product, solve_triangular
 
 #: Rows added to a matrix of order n: one for LAPACK's pivots as integers, and one for them as doubles.
 _LU_SPARE_ROWS = 2

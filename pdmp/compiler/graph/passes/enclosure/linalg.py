@@ -11,10 +11,10 @@ import numpy as np
 from pdmp._utils.arrays import UNIT_ROUNDOFF
 from pdmp.compiler.graph import build
 from pdmp.compiler.graph.ir import Array, Node, Unsupported, constant, scalar
-from pdmp.compiler.graph.matrices import cholesky, solve_triangular
-from pdmp.compiler.graph.matrices import product as times
+from pdmp.compiler.graph.matrix_operators import cholesky, solve_triangular
+from pdmp.compiler.graph.matrix_operators import product as times
 from pdmp.compiler.graph.taylor.branches import select
-from pdmp.compiler.graph.taylor.model import TaylorModel, product
+from pdmp.compiler.graph.taylor.taylor_model import TaylorModel, product
 
 #: LAPACK's answer is exact for a matrix within a few roundings for each row. This many covers ours and its.
 _ROUNDINGS_PER_ROW = 4

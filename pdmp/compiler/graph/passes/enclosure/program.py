@@ -9,7 +9,7 @@ from pdmp.compiler.graph import build
 from pdmp.compiler.graph.ir import make
 from pdmp.compiler.graph.passes.enclosure.rewrite import NoRule, enclose
 from pdmp.compiler.graph.program import Program, assemble, split_outputs
-from pdmp.compiler.graph.taylor.model import DEGREE, FRESH_CREDIT, TaylorModel
+from pdmp.compiler.graph.taylor.taylor_model import DEGREE, FRESH_CREDIT, TaylorModel
 from pdmp.compiler.graph.traced import Function
 from pdmp.errors import CompilationError
 

@@ -5,10 +5,10 @@ import attrs
 from pdmp.compiler.graph import build
 from pdmp.compiler.graph.ir import Array, Node, Unsupported, ancestors, span
 from pdmp.compiler.graph.operators import OPERATORS
-from pdmp.compiler.graph.passes.enclosure.structure import RULES
-from pdmp.compiler.graph.taylor import branches, functions
+from pdmp.compiler.graph.passes.enclosure.movement import RULES
+from pdmp.compiler.graph.taylor import branches, nonlinear
 from pdmp.compiler.graph.taylor.branches import Enclosure, Truth
-from pdmp.compiler.graph.taylor.model import TaylorModel
+from pdmp.compiler.graph.taylor.taylor_model import TaylorModel
 
 
 @attrs.define
@@ -69,7 +69,7 @@ class _Rewrite:
         if node.op in RULES:
             return RULES[node.op](node, *map(self.read, node.args))
         if node.op == "div" and (exponent := _logistic_exponent(node.args[1])):
-            share = functions.SIGMOID(-branches.as_number(self.read(exponent)))
+            share = nonlinear.SIGMOID(-branches.as_number(self.read(exponent)))
             return branches.as_number(self.read(node.args[0])) * share
         rule = OPERATORS[node.op].enclose
         if rule is None:

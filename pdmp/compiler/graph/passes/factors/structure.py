@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 
 from pdmp.compiler.graph.passes.factors.families import Family, find_families
+from pdmp.compiler.graph.passes.factors.from_graph import read_scalar
 from pdmp.compiler.graph.passes.factors.limits import NotLocal, limited_effort, too_coupled
-from pdmp.compiler.graph.passes.factors.reading import read_scalar
 from pdmp.compiler.graph.program import split_outputs
 from pdmp.compiler.graph.traced import Traced
 from pdmp.errors import CompilationError

@@ -11,7 +11,7 @@ from pdmp.density.preconditioner import Preconditioner
 from pdmp.frontends.torch.model import Model
 from pdmp.frontends.torch.parameters import lay_out
 from pdmp.warmup import fisher
-from pdmp.warmup.hessian import fit_hessian, known_pattern
+from pdmp.warmup.sparse_factor import fit_hessian, known_pattern
 from tests.helpers import errors
 
 RNG = np.random.default_rng(1)

@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from pdmp._utils.torch_internals import is_in_transform
 from pdmp.frontends.torch.edges.edge import StaleError, edges_of, mark_constant
-from pdmp.frontends.torch.edges.rules import RULES, TAKES_OPTIONS, Call
+from pdmp.frontends.torch.edges.rewrites import RULES, TAKES_OPTIONS, Call
 
 _ONES = {"ones", "ones_like", "new_ones"}
 _LITERALS = {"tensor", "as_tensor"}

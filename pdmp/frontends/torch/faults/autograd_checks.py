@@ -36,15 +36,15 @@ class _Evaluation(NamedTuple):
 def check_derivatives(model: Model, z: Floats) -> None:
     """Raise `TargetError` if autograd's gradient near z is not the slope of U, or if U jumps there."""
     small = model.with_few_rows()
-    replay = small.replay()
-    if found := find_discrepancy(replay or small, z):
+    interpreted = small.interpreted()
+    if found := find_discrepancy(interpreted or small, z):
         names = name_coordinates(model, found.coordinates)
         raise TargetError(
             f"The potential is not differentiable by autograd in {names}: "
             f"near {model.describe(z)} its slope is {found.measured:.6g}, but autograd gives "
             f"{found.claimed:.6g}. {AUTOGRAD_HINT}"
         )
-    may_jump = replay is None or replay.is_stepped
+    may_jump = interpreted is None or interpreted.is_stepped
     if may_jump and not model.has_boundary:  # else its jumps are events
         _check_continuity(small, z)
 

@@ -12,7 +12,7 @@ from pdmp.trace import Trace
 _POINTS = 33  # at which each window's envelope and rate are drawn
 
 
-class Tracer:
+class WindowLog:
     """Collects a `Trace` of `windows` windows. Its own looks at the rate are not counted."""
 
     def __init__(self, process: Process, windows: int) -> None:

@@ -14,7 +14,7 @@ from pdmp.compiler.graph.passes.enclosure import linalg
 from pdmp.compiler.graph.taylor import branches
 from pdmp.compiler.graph.taylor.branches import Enclosure, Truth
 from pdmp.compiler.graph.taylor.interval import Interval
-from pdmp.compiler.graph.taylor.model import TaylorModel, linear
+from pdmp.compiler.graph.taylor.taylor_model import TaylorModel, linear
 
 E = TypeVar("E", bound=Enclosure)
 

@@ -9,14 +9,14 @@ import numpy as np
 from torch.distributions import constraints
 
 from pdmp._utils.arrays import Floats
-from pdmp.density.checks import agree, check_dependence, check_repeatable, check_start
+from pdmp.density.bind_checks import agree, check_dependence, check_repeatable, check_start
 from pdmp.density.domain import check_volume
 from pdmp.density.explain import explain
 from pdmp.density.probes import attempt, is_finite, points_around
 from pdmp.errors import PDMPError, TargetError
 from pdmp.frontends.torch.conditions import VALUE
 from pdmp.frontends.torch.faults.audit import Findings, audited
-from pdmp.frontends.torch.faults.derivatives import AUTOGRAD_HINT, check_derivatives
+from pdmp.frontends.torch.faults.autograd_checks import AUTOGRAD_HINT, check_derivatives
 from pdmp.frontends.torch.faults.hints import hint_for
 from pdmp.frontends.torch.faults.missing import describe_gaps, judge_suspects
 from pdmp.frontends.torch.faults.violations import ConstraintViolation, evaluate_validated, watched
@@ -83,7 +83,7 @@ def checked(model: AnyModel) -> AnyModel:
     points = points_around(model.start)
     results, violations = zip(*(evaluate_validated(small, point) for point in points))
     if small is model and _graph_agrees(model, [model.start, *points], [result, *results]):
-        model = model.with_same_trace(is_replayable=True)
+        model = model.with_same_trace(trusts_graph=True)
     else:
         check_repeatable(small, points[0])
     if results[0][-1] == np.inf:
@@ -97,9 +97,11 @@ def checked(model: AnyModel) -> AnyModel:
 
 def _graph_agrees(model: Model, points: list[Floats], results: list[Floats]) -> bool:
     """Whether the graph gives the function's results. If so, the function is neither random nor stateful."""
-    if (replay := model.with_same_trace(is_replayable=True).replay()) is None:
+    if (stand_in := model.with_same_trace(trusts_graph=True).interpreted()) is None:
         return False
-    pairs = [(result, attempt(replay, point)) for point, result in zip(points, results) if is_finite(result)]
+    pairs = [
+        (result, attempt(stand_in, point)) for point, result in zip(points, results) if is_finite(result)
+    ]
     return len(pairs) > 1 and all(is_finite(again) and agree(first, again) for first, again in pairs)
 
 

@@ -19,7 +19,7 @@ from torch.distributions import (
 
 from pdmp.density.explain import explain
 from pdmp.errors import InputError, LimitError, TargetError
-from pdmp.frontends.torch.faults.derivatives import check_derivatives
+from pdmp.frontends.torch.faults.autograd_checks import check_derivatives
 from pdmp.targets import Target
 from pdmp.targets.target import as_target
 

@@ -10,14 +10,14 @@ _MOST_NODES = 5000  # NumPy takes each in turn, so a larger graph is slower than
 
 
 @attrs.frozen(eq=False, slots=False)
-class Replay(Density):
+class Interpreted(Density):
     """The graph of another density, run in NumPy. If it `is_stepped`, it has discrete values on the way."""
 
     _interpreter: Interpreter
     is_stepped: bool
 
     @classmethod
-    def of(cls, density: Density) -> "Replay | None":
+    def of(cls, density: Density) -> "Interpreted | None":
         """None unless the density has a graph that holds everywhere, and is quick to run."""
         graph = density.graph()
         if graph is None or (traced := graph.trace(density.start)).refusal is not None:

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from pdmp.compiler.graph.ir import Array, Unsupported, apply
 from pdmp.compiler.graph.taylor import branches
 from pdmp.compiler.graph.taylor.interval import Interval, at_least, at_most, where
-from pdmp.compiler.graph.taylor.model import TaylorModel
 from pdmp.compiler.graph.taylor.smooth import (
     ELEMENTARY_ACCURACY,
     Smooth,
@@ -17,6 +16,7 @@ from pdmp.compiler.graph.taylor.smooth import (
     rising,
     turning,
 )
+from pdmp.compiler.graph.taylor.taylor_model import TaylorModel
 
 # SciPy's special functions state no bound on their error. The tests hold them to this one.
 _SPECIAL_ACCURACY = 2.0**-32

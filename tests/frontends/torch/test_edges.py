@@ -38,7 +38,7 @@ def evaluate(function, support, z, exact=True):
         start = torch.distributions.biject_to(support)(torch.zeros(len(z)))
         layout, _ = pdmp.frontends.torch.parameters.lay_out(start.numpy(), support)
         point = torch.tensor(z, requires_grad=True)
-        value, _ = layout.unpack([point], edges=exact)
+        value = layout.unpack([point])[0] if exact else layout.parameters[0].bijection.forward(point)[0]
         with layout.exact_edges():
             result = function(value).sum()
         return result.item(), torch.autograd.grad(result, point)[0].numpy()
