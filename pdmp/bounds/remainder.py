@@ -177,6 +177,7 @@ class RemainderBound(BoundStrategy[RemainderMemory]):
             "rate": smooth,
             "bound": self.inner,
             "kernel": simulator.kernel,
+            "traits": attrs.evolve(simulator.traits, random=False),
         }
         self.inner.check(types.SimpleNamespace(**parts))
 

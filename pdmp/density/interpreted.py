@@ -11,10 +11,10 @@ _MOST_NODES = 5000  # NumPy takes each in turn, so a larger graph is slower than
 
 @attrs.frozen(eq=False, slots=False)
 class Interpreted(Density):
-    """The graph of another density, run in NumPy. If it `is_stepped`, it has discrete values on the way."""
+    """The graph of another density, run in NumPy."""
 
     _interpreter: Interpreter
-    is_stepped: bool
+    _decisions: Interpreter
 
     @classmethod
     def of(cls, density: Density) -> "Interpreted | None":
@@ -23,8 +23,13 @@ class Interpreted(Density):
         if graph is None or (traced := graph.trace(density.start)).refusal is not None:
             return None
         interpreter = Interpreter([traced.whole()])
-        is_quick = len(interpreter.nodes) <= _MOST_NODES
-        return cls(density.layout, density.start, interpreter, traced.is_stepped) if is_quick else None
+        if len(interpreter.nodes) > _MOST_NODES:
+            return None
+        return cls(density.layout, density.start, interpreter, Interpreter(traced.decisions))
 
     def evaluate(self, x: Floats, out: Floats) -> None:
         out[: len(x) + 1] = self._interpreter(x)[0]
+
+    def decisions(self, x: Floats) -> list[int]:
+        """A hash of each discrete result, such as a comparison, on the way to the potential at x."""
+        return [hash(result.tobytes()) for result in self._decisions(x)]

@@ -99,8 +99,8 @@ class Traced:
         Why the graph holds only at the point where it was traced, if that is so.
     branches
         Whether the result of a step reached Python or a shape, so that other runs may have other steps.
-    is_stepped
-        Whether it computed anything discrete from its argument, even by an operator whose steps are unknown.
+    decisions
+        All that it computed from its argument that is discrete, even by operators whose steps are unknown.
     operators
         How many the function ran on values that vary, apart from derivatives.
     """
@@ -113,7 +113,7 @@ class Traced:
     assumptions: tuple[Assumption, ...] = ()
     claims: tuple[Claim, ...] = ()
     branches: bool = False
-    is_stepped: bool = False
+    decisions: tuple[Array, ...] = ()
     operators: int = 0
 
     def whole(self) -> Array:

@@ -30,7 +30,7 @@ from pdmp.compiler.objects.subroutine import compile_entry
 from pdmp.errors import CompilationError
 
 # The modules that decide the machine code, and so are part of its key in the cache.
-_MODULES = ("functions", "generator", "method", "mirror", "object_types", "passes", "subroutine")
+_MODULES = ("functions", "generator", "method", "mirror", "object_types", "pipeline", "subroutine")
 _entries: dict[str, Callable[[int], object]] = {}
 _lock = fork_safe_lock()
 

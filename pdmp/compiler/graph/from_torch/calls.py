@@ -31,12 +31,15 @@ class Value:
         They change only at the steps of earlier calls.
     has_plateau
         They may be constant over a region.
+    is_folded
+        They come from an absolute value, so that terms may cancel over a region, as in x + |x|.
     readers
         The calls that read them. None stands for a reader that was not followed.
     """
 
     is_stepped: bool = False
     has_plateau: bool = False
+    is_folded: bool = False
     readers: list["Call | None"] = attrs.Factory(list)
 
 
@@ -105,16 +108,19 @@ class Calls:
         rounds = call.name in _STEPPED or call.options.get("rounding_mode") is not None
         follows_steps = all(value.is_stepped for value in call.inputs)
         has_plateau = call.name in _PLATEAUS or any(value.has_plateau for value in call.inputs)
+        is_folded = call.name == "abs" or any(value.is_folded for value in call.inputs)
         for tensor in outputs:
             if isinstance(tensor, Tensor) and has_storage(tensor):
                 is_stepped = (
                     rounds or follows_steps or not (tensor.is_floating_point() or tensor.is_complex())
                 )
-                value = Value(is_stepped, has_plateau or is_stepped)
+                value = Value(is_stepped, has_plateau or is_stepped, is_folded)
                 identity = self._storages.identity(tensor)
                 if tensor.untyped_storage().nbytes() > tensor.nbytes and (old := self._values.get(identity)):
                     old.readers.append(None)  # the rest of it lives on
-                    value = Value(is_stepped and old.is_stepped, value.has_plateau or old.has_plateau)
+                    value.is_stepped &= old.is_stepped
+                    value.has_plateau |= old.has_plateau
+                    value.is_folded |= old.is_folded
                 self._values[identity] = value
             call.results.append(self._operands(tensor) if isinstance(tensor, Tensor) else None)
 
@@ -130,6 +136,11 @@ class Calls:
         """Note that the tensors are read by code that is not followed."""
         for tensor in tensors:
             self._value(tensor).readers.append(None)
+
+    def decisions(self) -> tuple[Array, ...]:
+        """The discrete results of calls on values that are not."""
+        first = (call for call in self.made if not all(value.is_stepped for value in call.inputs))
+        return tuple(x.array for call in first for x in call.results if x and x.value and x.value.is_stepped)
 
     def forget(self) -> None:
         """Break the cycles between calls and values, which would keep the model's data alive."""

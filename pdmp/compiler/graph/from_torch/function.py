@@ -101,9 +101,7 @@ class TorchFunction(Function):
             assumptions=tuple(tracer.assumptions),
             claims=tuple(tracer.claims),
             branches=tracer.calls.branches,
-            is_stepped=any(
-                x and x.value and x.value.is_stepped for c in tracer.calls.made for x in c.results
-            ),
+            decisions=tracer.calls.decisions(),
             operators=tracer.operators,
         )
 

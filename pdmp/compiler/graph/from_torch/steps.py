@@ -82,8 +82,11 @@ def _step(above: object, below: object, seams: _Seams | None = None) -> Step:
 
 def _ties(a: object, b: object) -> list[Step]:
     """The steps of a test of equality, which matters only if it can hold over a whole region."""
-    is_test_for_nan = _array(a) == _array(b)
-    return [_step(a, b), _step(b, a)] if _has_plateau(a, b) and not is_test_for_nan else []
+    is_folded = any(isinstance(arg, Operand) and arg.value and arg.value.is_folded for arg in (a, b))
+    left, right = _array(a), _array(b)
+    if left == right or not (_has_plateau(a, b) or is_folded):  # the first is a test for NaN
+        return []
+    return [Step(left, right, has_plateau=True), Step(right, left, has_plateau=True)]
 
 
 def _is_read(result: Operand) -> bool:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from pdmp._utils.arrays import Floats
 from pdmp.density.finite_differences import find_discrepancy
+from pdmp.density.interpreted import Interpreted
 from pdmp.density.probes import attempt, first_bad_coordinate, is_finite, name_coordinates, points_around
 from pdmp.errors import TargetError
 from pdmp.frontends.torch.faults.violations import watched
@@ -44,23 +45,29 @@ def check_derivatives(model: Model, z: Floats) -> None:
             f"near {model.describe(z)} its slope is {found.measured:.6g}, but autograd gives "
             f"{found.claimed:.6g}. {AUTOGRAD_HINT}"
         )
-    may_jump = interpreted is None or interpreted.is_stepped
-    if may_jump and not model.has_boundary:  # else its jumps are events
-        _check_continuity(small, z)
+    if not model.has_boundary:  # else its jumps are events
+        _check_continuity(small, interpreted, z)
 
 
-def _check_continuity(model: Model, z: Floats) -> None:
+def _check_continuity(model: Model, interpreted: Interpreted | None, z: Floats) -> None:
     """Raise if U jumps where a comparison or a rounding of the parameters flips, between z and around it.
 
     The sampler sees only the gradient, so it would pass through a jump without a sign.
     """
+
+    def evaluate(point: Floats) -> _Evaluation:
+        if interpreted is not None:
+            return _Evaluation(point, attempt(interpreted, point), interpreted.decisions(point))
+        observations = Observations()
+        return _Evaluation(point, attempt(watched(model, observations), point), observations.decisions)
+
     centre, *others = points_around(z)
-    home = _evaluate_watched(model, centre)
+    home = evaluate(centre)
     if not home.decisions:
         return
     for point in others:
         low = home
-        high = _evaluate_watched(model, point)
+        high = evaluate(point)
         if high.decisions == low.decisions:
             continue
         for _ in range(_BISECTIONS):
@@ -70,7 +77,7 @@ def _check_continuity(model: Model, z: Floats) -> None:
             jump = high.result[-1] - low.result[-1] - smooth_change
             if abs(jump) < _SMALLEST_JUMP + _JUMP_ROUNDING * abs(low.result[-1]):
                 break
-            middle = _evaluate_watched(model, (low.point + high.point) / 2)
+            middle = evaluate((low.point + high.point) / 2)
             if middle.decisions == low.decisions:
                 low = middle
             else:
@@ -80,12 +87,6 @@ def _check_continuity(model: Model, z: Floats) -> None:
             beside = attempt(model, low.point - _STEP_BESIDE * segment)[-1] - low.result[-1]
             if abs(beside) < _NOISE_SHARE * abs(jump):
                 raise _jump_error(model, low.point, _STEP_ACROSS * segment, float(jump))
-
-
-def _evaluate_watched(model: Model, z: Floats) -> _Evaluation:
-    observations = Observations()
-    result = attempt(watched(model, observations), z)
-    return _Evaluation(point=z, result=result, decisions=observations.decisions)
 
 
 def _jump_error(model: Model, z: Floats, step: Floats, jump: float) -> TargetError:
