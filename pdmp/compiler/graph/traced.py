@@ -74,7 +74,7 @@ class Assumption:
     """Bounds on an array that the graph does not show, such as those of a parameter's support."""
 
     array: Array
-    low: ArrayLike
+    low: ArrayLike | Array
     high: ArrayLike
 
 

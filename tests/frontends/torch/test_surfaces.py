@@ -7,6 +7,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+import torch.nn.functional as F
 from torch import distributions as D
 from torch.distributions import constraints
 
@@ -39,8 +40,12 @@ def written_in_place(x):
 
 FREE = {
     "exp": lambda x: normal(x) - D.Normal(0.0, x.exp()).log_prob(Y[0]).sum(),
-    "softplus": lambda x: normal(x) - D.Poisson(torch.nn.functional.softplus(x) * Y).log_prob(Y).sum(),
+    "softplus": lambda x: normal(x) - D.Poisson(F.softplus(x) * Y).log_prob(Y).sum(),
     "sigmoid": lambda x: normal(x) - D.Beta(2 * x.sigmoid(), 2 * (1 - x.sigmoid())).log_prob(Y / 4).sum(),
+    "elu": lambda x: normal(x) - D.Poisson(F.elu(x) + 1).log_prob(Y).sum(),
+    "logaddexp": lambda x: normal(x) - D.Poisson(torch.logaddexp(x, 0 * Y)).log_prob(Y).sum(),
+    "logsumexp": lambda x: normal(x) - D.Poisson((x.exp() * Y).logsumexp(0)).log_prob(Y).sum(),
+    "decomposed": lambda x: normal(x) + (F.softshrink(x) * F.hardswish(x)).sum(),
     "half normal": lambda x: -D.HalfNormal(1.0).log_prob(x.exp()).sum() - x.sum(),
     "opted out": lambda x: normal(x) - D.Exponential(1.0, validate_args=False).expand([1]).log_prob(x).sum(),
     "unused indices": lambda x: normal(x) + (x * Y).max(0).values,
@@ -163,3 +168,8 @@ def test_a_pyro_model_finds_its_own_start_and_is_not_told_of_support():
 def test_a_domain_with_no_volume_is_refused(inside):
     with pytest.raises(pdmp.TargetError, match="no volume"):
         pdmp.Target(lambda x: torch.where(inside(x), normal(x), torch.inf)).bind([0.5, 0.5])
+
+
+def test_the_rest_of_a_share_needs_no_wall():
+    model = bind(lambda w: D.Beta(2.0, 3.0).log_prob(1 - w).sum(), [0.2, 0.3, 0.5], constraints.simplex)
+    assert not model.has_boundary

@@ -1,7 +1,7 @@
 """The operators that a model's own code ran, and which of them read the results of which."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -87,6 +87,14 @@ class Calls:
     is_open: bool = False
     branches: bool = False
     _values: dict[int, Value] = attrs.Factory(dict)
+
+    @contextlib.contextmanager
+    def noting(self, is_open: bool) -> Iterator[None]:
+        outer, self.is_open = self.is_open, is_open
+        try:
+            yield
+        finally:
+            self.is_open = outer
 
     def begin(
         self, name: str, args: Sequence[object], options: Mapping[str, object], varying: Sequence[Tensor]

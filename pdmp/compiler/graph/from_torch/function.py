@@ -120,14 +120,16 @@ def with_steps(function: Callable[[], T]) -> T:
     """Call a function whose comparisons and roundings are steps."""
     if (tracer := _tracer.get()) is None:
         return function()
-    outer, tracer.calls.is_open = tracer.calls.is_open, True
-    try:
+    with tracer.calls.noting(True):
         result = function()
-    finally:
-        tracer.calls.is_open = outer
     with unwatched():
         tracer.calls.hand_over([*tensors_in(result)])
     return result
+
+
+def without_steps() -> contextlib.AbstractContextManager[None]:
+    """Within such a call, a context for code that is known to be continuous."""
+    return contextlib.nullcontext() if (tracer := _tracer.get()) is None else tracer.calls.noting(False)
 
 
 def assume(tensor: Tensor, low: ArrayLike, high: ArrayLike) -> None:

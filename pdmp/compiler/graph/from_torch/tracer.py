@@ -17,6 +17,7 @@ from torch import Tensor
 
 from pdmp._utils.torch_internals import DispatchMode, autograd_node, pop_mode, push_mode, unwatched
 from pdmp.compiler.graph.from_torch.calls import Calls
+from pdmp.compiler.graph.from_torch.known_ranges import known_range
 from pdmp.compiler.graph.from_torch.lines import current_line
 from pdmp.compiler.graph.from_torch.lowering.rules import NEEDS_DTYPE
 from pdmp.compiler.graph.from_torch.schemas import Schema, schema_of
@@ -41,13 +42,8 @@ _SHAPE_ONLY = frozenset(
     {"empty_like", "zeros_like", "ones_like", "full_like", "new_empty", "new_empty_strided"}
     | {"new_zeros", "new_ones", "new_full", "is_same_size"}
 )
-# The ranges of operators whose formulas do not show them.
-_RANGES = {
-    "softplus": (0.0, torch.inf),
-    "_softmax": (0.0, 1.0),
-    "_log_softmax": (-torch.inf, 0.0),
-    "log_sigmoid_forward": (-torch.inf, 0.0),
-}
+# These are continuous, though torch writes them with comparisons.
+_SEAMLESS = {"softshrink", "hardswish", "hardsigmoid", "_prelu_kernel"}
 
 
 class Tracer(DispatchMode):
@@ -187,8 +183,8 @@ class Tracer(DispatchMode):
         if values is None and (schema.escapes or torch.Tag.dynamic_output_shape in func.tags):
             self.calls.escape([*varying, *tensors_in(outputs)], call)
         self.calls.end(call, outputs)
-        if schema.name in _RANGES and arrays[0] is not None:
-            self.assumptions.append(Assumption(arrays[0], *_RANGES[schema.name]))
+        if call is not None and arrays and arrays[0] is not None and (ends := known_range(call)):
+            self.assumptions.append(Assumption(arrays[0], *ends))
         self.sources.append(self._source(schema.name))
         return result
 
@@ -234,11 +230,11 @@ class Tracer(DispatchMode):
             pure = getattr(overloads, func._overloadname, None)
         result = NotImplemented
         if pure is not None:
-            with self:
+            with self, self.calls.noting(self.calls.is_open and schema.name not in _SEAMLESS):
                 result = decomposition_table.get(pure, pure.decompose)(*args, **options)
         if result is NotImplemented:
             raise Unsupported("is not among the operators that can be compiled")
-        return arrays(result), result
+        return arrays(result), None if schema.name in _SEAMLESS else result
 
 
 def _as_sequence(value: object) -> Sequence:

@@ -45,11 +45,10 @@ class Ranges:
     def __init__(self, assumptions: Iterable[Assumption]) -> None:
         self._lows: dict[Node, np.ndarray] = {}
         self._highs: dict[Node, np.ndarray] = {}
-        self._assumed: dict[Node, list[tuple[Array, Range]]] = {}
+        self._assumed: dict[Node, list[Assumption]] = {}
         for assumption in assumptions:
-            ends = (np.broadcast_to(end, assumption.array.shape) for end in (assumption.low, assumption.high))
-            for part, parts in unpacked(assumption.array, *ends):
-                self._assumed.setdefault(part.node, []).append((part, Range(*parts)))
+            for node in {part.node for part, _ in unpacked(assumption.array)}:
+                self._assumed.setdefault(node, []).append(assumption)
 
     def of(self, array: Array) -> Range:
         with np.errstate(all="ignore"):
@@ -77,9 +76,13 @@ class Ranges:
         # These make new memory, and turn a NaN, as from the difference of infinities, into no bound.
         low = np.fmax(flat(node, found.low, float), widest.low)
         high = np.fmin(flat(node, found.high, float), widest.high)
-        for part, assumed in self._assumed.get(node, ()):
-            view(part, low)[...] = np.maximum(view(part, low), assumed.low)
-            view(part, high)[...] = np.minimum(view(part, high), assumed.high)
+        for assumed in self._assumed.pop(node, ()):
+            floor = self.of(assumed.low).low if isinstance(assumed.low, Array) else assumed.low
+            ends = (np.broadcast_to(end, assumed.array.shape) for end in (floor, assumed.high))
+            for part, (least, most) in unpacked(assumed.array, *ends):
+                if part.node is node:
+                    view(part, low)[...] = np.maximum(view(part, low), least)
+                    view(part, high)[...] = np.minimum(view(part, high), most)
         self._lows[node] = low
         self._highs[node] = high
 

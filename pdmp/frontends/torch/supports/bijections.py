@@ -15,6 +15,7 @@ from torch.distributions import Transform
 from torch.distributions.transforms import CorrCholeskyTransform
 from torch.nn.functional import logsigmoid
 
+from pdmp.compiler.graph.from_torch.function import assume, without_steps
 from pdmp.frontends.torch.edges.edge import (
     ABOVE_ZERO,
     BELOW_ONE,
@@ -188,9 +189,12 @@ class Simplex(Bijection):
     @staticmethod
     def _log_rest(log_value: Tensor) -> Tensor:
         """log(1 - x). At most one share is near one, and its rest is the sum of the others."""
-        is_large = log_value > math.log(_LARGE_SHARE)
-        small = torch.where(is_large, -math.inf, log_value)
-        return torch.where(is_large, small.logsumexp(-1, keepdim=True), (-small.exp()).log1p())
+        with without_steps():
+            is_large = log_value > math.log(_LARGE_SHARE)
+            small = torch.where(is_large, -math.inf, log_value)
+            log_rest = torch.where(is_large, small.logsumexp(-1, keepdim=True), (-small.exp()).log1p())
+        assume(log_rest, -math.inf, 0.0)
+        return log_rest
 
     def _log_value(self, z: Tensor) -> Tensor:
         logit = z - self._offset(z.shape[-1])
@@ -198,7 +202,9 @@ class Simplex(Bijection):
         zero = torch.zeros(*z.shape[:-1], 1)
         log_fraction = torch.cat([taken, zero], -1)  # the last piece takes all that is left
         log_remaining = torch.cat([zero, (taken - logit).cumsum(-1)], -1)
-        return log_fraction + log_remaining
+        log_value = log_fraction + log_remaining
+        assume(log_value, -math.inf, 0.0)
+        return log_value
 
     def inverse(self, value: Tensor) -> Tensor:
         rest = value.flip(-1).cumsum(-1).flip(-1)[..., 1:]
