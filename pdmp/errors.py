@@ -7,6 +7,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+_PYTHON_FOR_PYMC = (3, 12)
+
 
 class PDMPError(Exception):
     """Base of every error that the library raises.
@@ -106,6 +108,11 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         top = module.partition(".")[0]
         package = "pyro-ppl" if top == "pyro" else top
+        if top == "pymc" and sys.version_info < _PYTHON_FOR_PYMC:
+            raise MissingExtraError(
+                "This needs PyMC 6, which needs Python 3.12 or later, and this is Python "
+                f"{sys.version.split()[0]}. PyMC 5 cannot be installed beside the Numba that pdmp needs."
+            ) from error
         raise MissingExtraError(
             f"This needs {top}, which could not be imported. Install it with `pip install {package}`, "
             f'or with `pip install ".[{extra}]"` in a clone of pdmp.'

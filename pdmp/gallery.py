@@ -5,6 +5,8 @@ The two-dimensional targets, dugongs and the Weibull model are those of Corbella
 """
 
 import math
+import os
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -15,7 +17,9 @@ from torch.distributions import Beta, Normal
 from torch.nn.functional import softplus
 
 from pdmp._utils.arrays import Floats, floats
+from pdmp._utils.pickling import fills_new_fields
 from pdmp.errors import InputError
+from pdmp.frontends.stan.posteriordb import Database
 from pdmp.targets import DataTarget, Target
 
 __all__ = [
@@ -29,6 +33,8 @@ __all__ = [
     "iso_g2",
     "logistic25",
     "lt2",
+    "posteriordb",
+    "posteriordb_problems",
     "speed_problems",
     "weibull",
 ]
@@ -36,6 +42,7 @@ __all__ = [
 _CHUNK_ROWS = 1 << 16  # generated at a time, so that the temporaries stay small beside the data
 
 
+@fills_new_fields
 @attrs.frozen(eq=False)
 class Problem:
     """A target with a start, and what is known about it.
@@ -45,21 +52,24 @@ class Problem:
     name
         A short name for tables.
     target
-        The distribution, on a flat unconstrained vector.
+        The distribution. It is on a flat unconstrained vector, unless it comes from posteriordb.
     x0
-        A starting point.
+        A starting point, or None if the target has its own.
     mean, sd
         The moments of each coordinate, or None where they are unknown or infinite.
     data
         The arrays that the target uses, by name.
+    reference
+        Draws that are known to be right, by name and shaped (chain, draw, ...), or None.
     """
 
     name: str
     target: Target
-    x0: Floats = attrs.field(converter=floats)
+    x0: Floats | None = attrs.field(converter=attrs.converters.optional(floats))
     mean: Floats | None = attrs.field(default=None, converter=attrs.converters.optional(floats))
     sd: Floats | None = attrs.field(default=None, converter=attrs.converters.optional(floats))
     data: dict[str, np.ndarray] = attrs.field(factory=dict, repr=False)
+    reference: dict[str, Floats] | None = attrs.field(default=None, repr=False, kw_only=True)
 
 
 def _isotropic(x: Tensor) -> Tensor:
@@ -253,3 +263,36 @@ def speed_problems() -> list[Problem]:
     """The ten problems on which speed is measured."""
     makers = (iso_g2, cor_g2, dsc_g2, bimod_g2, lt2, ht2, dugongs, weibull, banana50, logistic25)
     return [make() for make in makers]
+
+
+def posteriordb(clone: str | os.PathLike[str], name: str) -> Problem:
+    """A posterior of posteriordb, as a Stan target, with its reference draws if it has any.
+
+    Parameters
+    ----------
+    clone
+        The path of a clone of github.com/stan-dev/posteriordb.
+    name
+        That of the posterior, such as ``"eight_schools-eight_schools_noncentered"``.
+    """
+    database = Database(clone)
+    data = database.data(name)
+    target = Target.from_stan(database.program(name), data)
+    arrays = {key: np.asarray(value) for key, value in data.items()}
+    return Problem(name, target, None, data=arrays, reference=database.reference(name))
+
+
+def posteriordb_problems(clone: str | os.PathLike[str], names: Sequence[str] | None = None) -> list[Problem]:
+    """Several posteriors of posteriordb, for `pdmp.compare`.
+
+    Parameters
+    ----------
+    clone
+        The path of a clone of github.com/stan-dev/posteriordb.
+    names
+        Those of the posteriors. By default, all that have reference draws.
+    """
+    database = Database(clone)
+    if names is None:
+        names = [name for name in database.names if database.has_reference(name)]
+    return [posteriordb(clone, name) for name in ([names] if isinstance(names, str) else names)]

@@ -13,6 +13,7 @@ from pdmp._utils.describe import Record, describe
 from pdmp._utils.memory_limit import require_memory
 from pdmp.bounds.base import BoundStrategy
 from pdmp.component import COORDINATES, Component, Coordinates
+from pdmp.density.hidden_steps import step_notices
 from pdmp.density.oracle import Oracle
 from pdmp.density.preconditioner import Preconditioner
 from pdmp.diagnostics import Worst, worst
@@ -238,6 +239,10 @@ class _PathDriver(Driver[Skeleton]):
 
     def notices(self, outcome: Skeleton, shortfall: Worst | None) -> list[Notice]:
         found = violation_notices(self._run.stats)
+        model = self._run.oracle.model
+        if model.hides_walls and not self._run.parts.traits.adjusted and outcome.times[-1] > 0:
+            points = outcome.discretize(_SHORTEST_ROUND)
+            found += [(text, ConvergenceWarning) for text in step_notices(model, points)]
         if shortfall is None:
             return found
         return [

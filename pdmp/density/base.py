@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
 from typing import Self
 
@@ -15,7 +15,7 @@ from pdmp._utils.arrays import Floats
 from pdmp.compiler.graph.passes.surfaces import Boundary
 from pdmp.compiler.graph.traced import Function
 from pdmp.compiler.objects import NativeFunction
-from pdmp.density.layout import Layout, show
+from pdmp.density.layout import Labels, Layout, show
 from pdmp.stats import Stats
 
 _check_work: ContextVar[list[Stats] | None] = ContextVar("check_work", default=None)
@@ -25,8 +25,8 @@ _check_work: ContextVar[list[Stats] | None] = ContextVar("check_work", default=N
 class Density(ABC):
     """A target bound to a starting point: a potential U on one flat, unconstrained float64 vector.
 
-    A front end must write `evaluate`. It may also offer `has_potential`, `graph`, `native` and `fingerprint`,
-    and rows with a prior apart through `RowDensity`. A density must pickle, as it travels to workers.
+    A front end must write `evaluate`. It may also offer what is marked as optional below, and rows with a
+    prior apart through `RowDensity`. A density must pickle, as it travels to workers.
 
     Attributes
     ----------
@@ -64,12 +64,24 @@ class Density(ABC):
         return None
 
     def native(self) -> NativeFunction | None:
-        """`evaluate` as a C function, with a context that one thread may use."""
+        """`evaluate` as a C function, which the calling thread may use while others use theirs."""
         return None
 
     def fingerprint(self) -> "Fingerprint":
         """What tells its data from other data, when a checkpoint is resumed."""
         return Fingerprint()
+
+    def derive(self, z: Floats, seed: int) -> "Derived":
+        """What else the model declares, such as generated quantities, at points shaped (chain, draw, d)."""
+        return Derived()
+
+    def axes(self) -> Labels:
+        """The names and the labels that the model gives to the axes of its variables."""
+        return {}
+
+    def observations(self, draws: Mapping[str, Floats], pointwise: bool) -> "Observations":
+        """What the model says of its data at the draws of a result. The log likelihood needs `pointwise`."""
+        return Observations()
 
     @property
     def rows(self) -> int:
@@ -100,6 +112,11 @@ class Density(ABC):
     def has_boundary(self) -> bool:
         """Whether the potential may have a wall or a jump."""
         return self.boundary.size > 0
+
+    @property
+    def hides_walls(self) -> bool:
+        """Whether it may have walls or jumps that show only in its potential, which is inf beyond a wall."""
+        return self.has_potential and self.graph() is None
 
     @property
     def has_value(self) -> bool:
@@ -137,6 +154,23 @@ class Density(ABC):
         if len(parts) > most:
             parts = [*parts[:most], "..."]
         return ", ".join(parts)
+
+
+@attrs.frozen(eq=False)
+class Derived:
+    """Arrays shaped (chain, draw, ...) by name, and a warning if some of them could not be computed."""
+
+    draws: dict[str, Floats] = attrs.Factory(dict)
+    notice: str = ""
+
+
+@attrs.frozen(eq=False)
+class Observations:
+    """The observed data by name, and the log likelihood of each and the log density at every draw."""
+
+    data: dict[str, np.ndarray] = attrs.Factory(dict)
+    log_likelihood: dict[str, Floats] = attrs.Factory(dict)
+    log_density: Floats | None = None
 
 
 class Faults:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,17 @@ from pdmp.density.layout import Parameter
 from pdmp.density.probes import attempt
 from pdmp.errors import TargetError
 
+# The ring's radius is 1 +- 0.25. A thinner ring is slow to go round, and a wider one makes a funnel.
+_RING_POWER = 8.0
 _TRIALS = 8  # each takes other angles to the cut, since the jumps of two may cancel
 _JITTER = 0.1  # a term may vanish at the start, as a product with a zero coefficient does
 _BESIDE_CUT = 1e-15  # in radians
 _ROUNDING = 1e-9  # relative, and absolute near zero
+
+
+def ring_log_density(squared_radius: Any, its_logarithm: Any) -> Any:
+    """What keeps an angle's point in the plane near the unit circle, for the arrays of any library."""
+    return 0.5 * _RING_POWER * (its_logarithm - squared_radius)
 
 
 def cut_parameters(model: Density) -> list[str]:

@@ -16,7 +16,7 @@ _SMALLEST_SIZE = 1e-3  # stands in for that of a coordinate near zero
 
 def started_inside(model: Density) -> Floats:
     """The start, moved into the domain if it is outside and a short search finds a way in."""
-    if not model.has_boundary or is_finite(attempt(model, model.start)):
+    if not (model.has_boundary or model.hides_walls) or is_finite(attempt(model, model.start)):
         return model.start
     rng = np.random.default_rng(0)
     for radius in _SEARCH_RADII:
@@ -45,7 +45,13 @@ def check_volume(model: Density) -> None:
 
 
 def moves_a_surface(model: Density, points: list[Floats]) -> bool:
-    """Whether the surface functions differ between the points, so that walls or jumps may confine them."""
+    """Whether the surface functions differ between the points, so that walls or jumps may confine them.
+
+    Where they are hidden, a change in the potential at or far beyond the points is taken to show one.
+    """
+    if model.hides_walls:
+        far = [model.start + _SEARCH_RADII[-1] * (point - model.start) for point in points]
+        return len({attempt(model, point)[-1] for point in [*points, *far]}) > 1
     if not model.has_boundary or (graph := model.graph()) is None:
         return False
     surfaces = SurfaceValues(graph, model.boundary, model.start)

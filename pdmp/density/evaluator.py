@@ -26,6 +26,8 @@ class Evaluator:
         Whether the potential may have a wall or a jump.
     preconditioner
         The map from the process's coordinates to the target's.
+    hides_walls
+        Whether it may have walls or jumps that nothing announces. The potential is inf beyond a wall.
     exact, x, out
         Private: the gradient's code, and room for its argument and its result.
     """
@@ -37,6 +39,7 @@ class Evaluator:
     _exact: ExactGradient
     _x: Floats
     _out: Floats
+    hides_walls: bool = False
 
     @classmethod
     def of(cls, oracle: Oracle, preconditioner: Preconditioner) -> "Evaluator":
@@ -51,6 +54,7 @@ class Evaluator:
             oracle.exact(),
             np.zeros(d),
             np.zeros(d + 1),
+            model.hides_walls,
         )
 
     def evaluate(self, position: Floats, gradient: Floats) -> float:

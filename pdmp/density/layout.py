@@ -1,12 +1,19 @@
 """How named and shaped parameters lie in one flat, unconstrained vector."""
 
 import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import attrs
 import numpy as np
 
 from pdmp._utils.arrays import Floats
+from pdmp._utils.describe import Record
 from pdmp.table import subscript
+
+#: By variable, a record for each axis: its "name" and its "labels". Either may be None.
+Labels: TypeAlias = dict[str, list[Record]]
 
 
 @attrs.frozen(eq=False)
@@ -45,7 +52,7 @@ class Parameter:
         return value
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Layout:
     """The parameters in order. The user gives and gets them as a dict if they are `named`."""
 
@@ -66,6 +73,10 @@ class Layout:
             values[parameter.name] = parameter.constrain(piece)
         return values
 
+    def unconstrain(self, values: Mapping[str, Floats], what: str) -> Floats:
+        """The inverse, for one point. `what` begins the `InputError` if it is not inside the supports."""
+        return np.concatenate([p.unconstrain(values[p.name], what).ravel() for p in self.parameters])
+
     def labels(self) -> list[str]:
         """Name each unconstrained coordinate."""
         return [p.name + subscript(index) for p in self.parameters for index in np.ndindex(p.free_shape)]
@@ -83,3 +94,20 @@ def show(value: Floats, most: int = 4) -> str:
     if value.size > most:
         shown.append("...")
     return f"[{', '.join(shown)}]"
+
+
+def axis_record(name: object, index: Sequence[object]) -> Record:
+    """An entry of `Labels`, in a form that a file can hold."""
+    labels: list[int | str] | None = [_plain(label) for label in index]
+    # The default index says nothing, and a repeated label would name two elements.
+    if labels == list(range(len(index))) or len(set(map(str, labels or ()))) < len(index):
+        labels = None
+    return {"name": name if isinstance(name, str) else None, "labels": labels}
+
+
+def _plain(label: object) -> int | str:
+    if isinstance(label, numbers.Integral) and not isinstance(label, bool):
+        return int(label)
+    if isinstance(label, tuple):  # from an index with several levels
+        return ":".join(str(_plain(level)) for level in label)
+    return str(label).removesuffix(" 00:00:00")  # a date is held as its midnight

@@ -73,7 +73,8 @@ def structure_of(oracle: Oracle, most_operators: float = math.inf) -> Structure 
 
     def analyse() -> Structure | str:
         if (graph := model.graph()) is None:
-            return "The target is given by its gradient alone, so the terms of its potential are hidden."
+            given = "is not a torch function" if model.has_potential else "is given by its gradient alone"
+            return f"The target {given}, so the terms of its potential are hidden."
         traced = graph.trace(model.start)
         if traced.operators > most_operators:
             return "The potential has too many operators to analyse."

@@ -188,8 +188,9 @@ class Oracle:
     def _graph(self) -> Function:
         if (graph := self.model.graph()) is None:
             raise CompositionError(
-                "A bound can be proved only for a torch function, and this target is a black box that gives "
-                "just its gradient. Write its potential in torch, or use a bound such as AdaptiveBound()."
+                "A bound can be proved only for a torch function, whose operators can be traced. This target "
+                "is a black box, which gives just numbers. Write its potential in torch, or use a bound such "
+                "as AdaptiveBound()."
             )
         return graph
 

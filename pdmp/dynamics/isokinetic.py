@@ -19,12 +19,15 @@ from pdmp.traits import Traits
 _OUTER_KICK = 0.2113  # the share of a step in its first and last kick. It did best in our trials
 _TOLERANCE = 1.5  # in nats, on the energy within one step. Beyond it the step is taken in halves
 _DIVERGENT = 1000.0  # an error in energy, as in Stan
+# At a hidden wall a step is halved this often, in case it was only too long, and then turns round.
+_HALVINGS_AT_A_WALL = 2
 _SLOTS = 4  # states in memory: the start, the current one, the next, and one to check reversibility
 
 # What came of a step.
 _TAKEN = 0
 _BLOCKED = 1  # by a wall, or since it could not be retraced
 _FAILED = 2
+_ROUGH = 3  # the energy varied by too much, so the parts must be shorter
 
 
 @attrs.define(eq=False)
@@ -147,17 +150,25 @@ class IsokineticDynamics(Dynamics[Integration]):
     def _step(self, here: int, there: int, step: float) -> int:
         """Take one step, in as few equal parts as keep the energy steady."""
         most = 0 if self.target.has_boundary else self.most_halvings  # no halving would remove a jump
+        work = self.memory.work
         for halvings in range(most + 1):
-            if self._integrate(here, there, step, 2**halvings, _TOLERANCE if halvings < most else math.inf):
+            outcome = self._integrate(
+                here, there, step, halvings, _TOLERANCE if halvings < most else math.inf
+            )
+            if outcome == _BLOCKED:
+                self.memory.work = work + 1  # no shorter step would have passed
+                return _BLOCKED
+            if outcome == _TAKEN:
                 spare = _free_slot(self.memory.start, here, there)
                 for fewer in range(halvings):
-                    if self._integrate(there, spare, -step, 2**fewer, _TOLERANCE):
+                    if self._integrate(there, spare, -step, fewer, _TOLERANCE) != _ROUGH:
                         return _BLOCKED
                 return _TAKEN if self.memory.error < _DIVERGENT or self.target.has_boundary else _FAILED
         return _BLOCKED if self.target.has_boundary else _FAILED
 
-    def _integrate(self, source: int, slot: int, step: float, parts: int, tolerance: float) -> bool:
-        """Take a step in equal parts. Return False as soon as the energy has varied by too much."""
+    def _integrate(self, source: int, slot: int, step: float, halvings: int, tolerance: float) -> int:
+        """Take a step in equal parts. Give up as soon as the energy has varied by too much."""
+        parts = 2**halvings
         memory = self.memory
         h = step / parts
         error = 0.0
@@ -170,21 +181,26 @@ class IsokineticDynamics(Dynamics[Integration]):
             error -= memory.potentials[source]
             error += self._kick_and_drift(slot, memory.gradients[source], _OUTER_KICK * h, 0.5 * h)
             if not self._evaluate(slot):
-                return False
+                return self._without_potential(slot, halvings)
             error += self._kick_and_drift(
                 slot, memory.gradients[slot], (1.0 - 2.0 * _OUTER_KICK) * h, 0.5 * h
             )
             if not self._evaluate(slot):
-                return False
+                return self._without_potential(slot, halvings)
             error += self._kick_and_drift(slot, memory.gradients[slot], _OUTER_KICK * h, 0.0)
             error += memory.potentials[slot]
             lowest = min(lowest, error)
             highest = max(highest, error)
             if math.isnan(error) or highest - lowest >= tolerance:
-                return False
+                return _ROUGH
             source = slot
         memory.error = error
-        return True
+        return _TAKEN
+
+    def _without_potential(self, slot: int, halvings: int) -> int:
+        """What comes of a step that has reached a point where the potential is not finite."""
+        is_wall = self.target.hides_walls and self.memory.potentials[slot] == math.inf
+        return _BLOCKED if is_wall and halvings >= min(_HALVINGS_AT_A_WALL, self.most_halvings) else _ROUGH
 
     def _kick_and_drift(self, slot: int, g: Floats, kick: float, drift: float) -> float:
         """Let `g` turn the velocity for the time `kick`, move for `drift`, and return the kinetic gain."""

@@ -10,7 +10,7 @@ from pdmp.density.base import counting_checks
 from pdmp.diagnostics import Worst
 from pdmp.engine.driver import Driver, Notice, Review, growth
 from pdmp.engine.run import Pause, never
-from pdmp.errors import PDMPError, SamplingError
+from pdmp.errors import DataWarning, PDMPError, SamplingError
 from pdmp.inference import report
 from pdmp.inference.chain import Chain
 from pdmp.inference.continuation import Continuation
@@ -62,6 +62,7 @@ class Chains(Driver[Result]):
         self._workers = workers
         self._bar = bar
         self._chains: list[Chain] = []
+        self._about_derived: tuple[str, ...] = ()
         self._sweeps = max(job.stop.ess / job.chains, _SHORTEST_ROUND) if job.stop.ess else _FIRST_LOOK
 
     def drive(self) -> Result:
@@ -125,11 +126,14 @@ class Chains(Driver[Result]):
         self._sweeps *= factor
 
     def outcome(self, complete: bool) -> Result:
-        result = self._with_warnings(report.assemble(self._job, self._chains, complete))
+        result = report.assemble(self._job, self._chains, complete)
+        self._about_derived = result.warnings
+        result = self._with_warnings(result)
         return attrs.evolve(result, continuation=self._continuation.for_result(result, self._saved_sweeps))
 
     def notices(self, outcome: Result, shortfall: Worst | None) -> list[Notice]:
-        return report.notices(self._chains, outcome, shortfall)
+        about_derived: list[Notice] = [(text, DataWarning) for text in self._about_derived]
+        return [*report.notices(self._chains, outcome, shortfall), *about_derived]
 
     def interruption(self, outcome: Result) -> str:
         count = next(iter(outcome.draws.values())).shape[1]

@@ -25,7 +25,7 @@ from pdmp.errors import (
 )
 from pdmp.inference.comparison_plot import plot_comparison
 from pdmp.inference.parallel.executor import require_executor
-from pdmp.inference.result import Result
+from pdmp.inference.result import Result, sampled_draws
 from pdmp.inference.sample import sample
 from pdmp.samplers.base import Sampler, as_sampler
 from pdmp.simulator import PDMPSimulator
@@ -243,7 +243,7 @@ def _measurement(task: _Task, result: Result) -> Measurement:
         target=task.target,
         sampler=task.sampler,
         seed=task.seed,
-        ess=worst(result.unwrapped_draws()).ess,
+        ess=worst(sampled_draws(result)).ess,
         stats=result.stats,
         warmup_stats=result.warmup_stats,
         engine=result.engine,

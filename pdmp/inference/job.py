@@ -5,9 +5,9 @@ import numpy as np
 
 from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record, describe
+from pdmp.density.layout import Labels
 from pdmp.density.oracle import Oracle
 from pdmp.inference.draws import DrawPolicy
-from pdmp.inference.labels import Labels
 from pdmp.samplers.base import Sampler, Setup
 from pdmp.stop import Stop
 from pdmp.storage.identity import identity

@@ -1,18 +1,14 @@
 """The labels that a start given as a pandas Series or DataFrame lends to its parameter's elements."""
 
 import itertools
-import numbers
 import sys
 from collections.abc import Mapping
-from typing import Any, TypeAlias
 
 import numpy as np
 
 from pdmp._utils.describe import Record
+from pdmp.density.layout import Labels, axis_record
 from pdmp.table import subscript
-
-# By parameter, a record for each axis: its "name" and its "labels". Either may be None.
-Labels: TypeAlias = dict[str, list[Record]]
 
 
 def read_labels(x0: object) -> Labels:
@@ -21,7 +17,7 @@ def read_labels(x0: object) -> Labels:
     found = {}
     for name, start in (x0 if isinstance(x0, Mapping) else {"x": x0}).items():
         if pandas and isinstance(start, pandas.Series | pandas.DataFrame):
-            axes = [_read_axis(index) for index in start.axes]
+            axes = [axis_record(index.name, index) for index in start.axes]
             if any(axis["name"] or axis["labels"] for axis in axes):
                 found[name] = axes
     return found
@@ -52,20 +48,3 @@ def labels_by_position(labels: Labels, draws: Mapping[str, np.ndarray]) -> dict[
     plain = element_labels({}, labelled)
     given = element_labels(labels, labelled)
     return {old: new for name in labelled for old, new in zip(plain[name], given[name])}
-
-
-def _read_axis(index: Any) -> Record:
-    labels: list[int | str] | None = [_plain(label) for label in index]
-    # The default index says nothing, and a repeated label would name two elements.
-    if labels == list(range(len(index))) or len(set(map(str, labels or ()))) < len(index):
-        labels = None
-    return {"name": index.name if isinstance(index.name, str) else None, "labels": labels}
-
-
-def _plain(label: object) -> int | str:
-    """A label in a form that a file can hold."""
-    if isinstance(label, numbers.Integral) and not isinstance(label, bool):
-        return int(label)
-    if isinstance(label, tuple):  # from an index with several levels
-        return ":".join(str(_plain(level)) for level in label)
-    return str(label).removesuffix(" 00:00:00")  # a date is held as its midnight

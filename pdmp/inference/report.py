@@ -4,10 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pdmp._utils.activity import stage
 from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record, describe
 from pdmp.bounds.base import EVENT_TIMES
+from pdmp.density.base import Derived
 from pdmp.density.circles import unwrap
+from pdmp.density.hidden_steps import step_notices
 from pdmp.diagnostics import Worst, worst
 from pdmp.engine.driver import Notice, violation_notices
 from pdmp.errors import ConvergenceWarning, PrecisionWarning
@@ -15,7 +18,7 @@ from pdmp.inference.chain import Chain
 from pdmp.inference.job import Job
 from pdmp.inference.labels import labels_by_position
 from pdmp.inference.modes import Modes
-from pdmp.inference.result import Result
+from pdmp.inference.result import Result, sampled_draws
 from pdmp.inference.rounding import rounding_notices
 from pdmp.skeleton import Skeleton
 from pdmp.state import DIVERGENCE
@@ -26,18 +29,18 @@ _ESS_LIMIT = 400  # below it, ESS and R-hat are themselves unreliable (the same 
 _DRAWS_TO_JUDGE = 5000  # for each chain: enough to see a low ESS, and quick however many were kept
 
 
-def gather(chains: Sequence[Chain], count: int | None, until: float | None = None) -> dict[str, Floats]:
-    """`count` draws from each chain, by name and on the constrained scale; None for as many as all have."""
-    model = chains[0].job.oracle.model
+def gather(chains: Sequence[Chain], count: int | None, until: float | None = None) -> Floats:
+    """`count` unconstrained draws from each chain; None for as many as all have."""
     available = min(chain.count(until) for chain in chains)
     if available == 0:
-        return model.constrain(np.zeros((len(chains), 0, model.dimension)))
-    return model.constrain(np.stack([chain.draws(count or available, until) for chain in chains]))
+        return np.zeros((len(chains), 0, chains[0].job.oracle.model.dimension))
+    return np.stack([chain.draws(count or available, until) for chain in chains])
 
 
 def judge(chains: Sequence[Chain], count: int | None) -> Worst:
     """The least converged elements among the draws that `gather` gives."""
-    return worst(unwrap(gather(chains, count), chains[0].job.oracle.model.layout.circular))
+    model = chains[0].job.oracle.model
+    return worst(unwrap(model.constrain(gather(chains, count)), model.layout.circular))
 
 
 def assemble(job: Job, all_chains: Sequence[Chain], complete: bool) -> Result:
@@ -49,9 +52,11 @@ def assemble(job: Job, all_chains: Sequence[Chain], complete: bool) -> Result:
         count = job.draws
         if count and not complete:
             count = min(count, *(chain.count(until) for chain in chains))
-        draws = gather(chains, count, until)
+        points = gather(chains, count, until)
     else:
-        draws = model.constrain(np.zeros((job.chains, 0, model.dimension)))
+        points = np.zeros((job.chains, 0, model.dimension))
+    draws = model.constrain(points)
+    derived = _derive(job, points)
     sampling = [chain for chain in chains if chain.run]
     names = sorted({chain.warmup.sampler.name() for chain in sampling or chains})
     settings = job.settings() | _event_times(sampling or chains)
@@ -62,18 +67,24 @@ def assemble(job: Job, all_chains: Sequence[Chain], complete: bool) -> Result:
         for chain in chains
         if chain.run and job.keep_skeleton
     ]
+    if model.layout.circular:
+        settings = settings | {"circular": model.layout.circular}
+    if derived.draws:
+        settings = settings | {"derived": list(derived.draws)}
+    every = draws | derived.draws
     return Result(
-        draws=draws,
+        draws=every,
+        warnings=(derived.notice,) if derived.notice else (),
         stats=sum((chain.stats for chain in all_chains), Stats()),
         warmup_stats=sum((chain.warmup.stats for chain in all_chains), job.oracle.setup.stats),
         engine=job.oracle.engine,
         sampler=", ".join(names) or job.sampler.name(),
         seed=job.seed,
-        settings=settings | {"circular": model.layout.circular} if model.layout.circular else settings,
+        settings=settings,
         complete=complete,
         skeletons=tuple(skeletons),
         adaptation=tuple(_adaptation(chain) for chain in sampling),
-        labels=job.labels,
+        labels={name: axes for name, axes in job.labels.items() if name in every},
         inclusion_probabilities=_inclusion(chains[0], draws) if chains else None,
     )
 
@@ -84,7 +95,7 @@ def notices(all_chains: Sequence[Chain], result: Result, shortfall: Worst | None
     stop = job.stop
     chains, length = next(iter(result.draws.values())).shape[:2]
     step = max(1, length // _DRAWS_TO_JUDGE)
-    judged = worst({name: values[:, ::step] for name, values in result.unwrapped_draws().items()})
+    judged = worst({name: values[:, ::step] for name, values in sampled_draws(result).items()})
     judged = _labelled(judged, result)
     doubts = []
     if shortfall is not None and stop.ess is not None and shortfall.ess < stop.ess:
@@ -113,12 +124,29 @@ def notices(all_chains: Sequence[Chain], result: Result, shortfall: Worst | None
     doubts += [notice for chain in all_chains for notice in chain.notices]
     doubts += Modes(all_chains).doubts(r_hat_is_high=judged.r_hat > R_HAT_LIMIT)
     doubts += job.unvisited_modes()
+    doubts += _unseen_steps(all_chains)
     rounded = rounding_notices(job.oracle.model.layout, result.draws)
     return [
         *((text, ConvergenceWarning) for text in doubts),
         *((text, PrecisionWarning) for text in rounded),
         *violation_notices(result.stats),
     ]
+
+
+def _derive(job: Job, points: Floats) -> Derived:
+    """What else the model declares. No failure here may cost the draws."""
+    try:
+        with stage("Generating quantities"):
+            return job.oracle.model.derive(points, job.seed) if points.size else Derived()
+    except Exception as error:
+        return Derived(notice=f"What the model derives from its parameters is left out. {error}")
+
+
+def _unseen_steps(chains: Sequence[Chain]) -> list[str]:
+    model = chains[0].job.oracle.model
+    if not model.hides_walls or all(chain.warmup.sampler.build().traits.adjusted for chain in chains):
+        return []
+    return step_notices(model, gather(chains, None).reshape(-1, model.dimension))
 
 
 def _event_times(chains: Sequence[Chain]) -> Record:

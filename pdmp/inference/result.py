@@ -13,10 +13,11 @@ from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record
 from pdmp._utils.pickling import fills_new_fields
 from pdmp.density.circles import unwrap
+from pdmp.density.layout import Labels
 from pdmp.errors import InputError, import_extra
 from pdmp.inference.export import groups as export
 from pdmp.inference.export.likelihood import Evaluation
-from pdmp.inference.labels import Labels, element_labels
+from pdmp.inference.labels import element_labels
 from pdmp.inference.mapping import map_draws
 from pdmp.inference.summary import choose_elements, summarise
 from pdmp.skeleton import Skeleton
@@ -39,7 +40,8 @@ class Result:
     Attributes
     ----------
     draws
-        Arrays shaped (chain, draw, ...) by parameter name, on the constrained scale.
+        Arrays shaped (chain, draw, ...) by parameter name, on the constrained scale. After the parameters
+        come what a Stan, PyMC or NumPyro model derives from them, whose names are ``settings["derived"]``.
     stats
         The work after warm-up, summed over chains.
     warmup_stats
@@ -181,8 +183,9 @@ class Result:
         ----------
         target
             The target that was sampled. It gives the log density, as ``lp`` in ``sample_stats``. A
-            `DataTarget` or a Pyro target also gives ``log_likelihood`` and ``observed_data``, and the latter
-            adds its deterministic sites to the posterior.
+            `DataTarget` or a model in Pyro, PyMC or NumPyro also gives ``log_likelihood`` and
+            ``observed_data``, and Pyro's adds its deterministic sites to the posterior. A Stan program gives
+            its variable ``log_lik`` as the log likelihood.
         dims
             The names of the axes of any variable, after chain and draw, such as ``{"a": ["arm"]}``.
         coords
@@ -209,9 +212,12 @@ class Result:
         """
         import_extra("arviz", "arviz")  # before any long evaluation
         identity = self.continuation and self.continuation["identity"]
-        evaluation = Evaluation(self.draws, self._named)
+        evaluation = Evaluation(self.draws, self._named, self.settings.get("derived", ()))
         groups = export.evaluated_groups(evaluation, identity, target, log_likelihood, rows)
         posterior = export.posterior_group(self.draws, self.labels, groups.pop("posterior", {}))
+        for name in self.settings.get("derived", ()):
+            if name in groups.get("log_likelihood", {}):
+                posterior.pop(name, None)
         observed = groups.setdefault("observed_data", {})
         if observed_data is not None:
             observed |= export.given_group("observed_data", observed_data, (), observed)
@@ -312,6 +318,12 @@ class Result:
     def _size(self) -> tuple[int, ...]:
         """The numbers of chains and of draws in each."""
         return next((values.shape[:2] for values in self.draws.values()), (0, 0))
+
+
+def sampled_draws(result: Result) -> dict[str, Floats]:
+    """The unwrapped draws of the parameters alone, by which a run is judged."""
+    derived = result.settings.get("derived", ())
+    return {name: values for name, values in result.unwrapped_draws().items() if name not in derived}
 
 
 def _counted(count: int, noun: str) -> str:

@@ -15,7 +15,7 @@ def rounding_notices(layout: Layout, draws: Mapping[str, Floats]) -> list[str]:
     """A warning for each parameter that has an element with a material share of its draws on a bound."""
     notices = []
     for parameter in layout.parameters:
-        values = draws[parameter.name]
+        values = draws.get(parameter.name, np.zeros(0))  # a tuple of Stan's goes by the names of its parts
         if not (parameter.constrained and values.size and parameter.span.stop > parameter.span.start):
             continue
         shape = values.shape[2:]

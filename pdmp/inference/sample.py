@@ -49,6 +49,7 @@ def sample(
         A `Target`, or a torch function that gives the potential U(x) = -log density + constant.
     x0
         A vector, or a dict of named parameters, on the constrained scale. Chains start at random near it.
+        A model in Stan, PyMC, NumPyro or Pyro needs none.
         The labels of a pandas Series or DataFrame among them are kept.
     sampler
         A configuration or a `PDMPSimulator`. By default warm-up chooses one, which `result.sampler` names.
@@ -105,7 +106,7 @@ def sample(
         job = Job(
             oracle=oracle,
             starts=None if starts is None else read_starts(oracle.model, starts, target.x0 or {}),
-            labels=read_labels(x0),
+            labels=read_labels(x0) | oracle.model.axes(),
             sampler=sampler,
             given_stop=stop,
             chains=chains,

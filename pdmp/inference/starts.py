@@ -46,12 +46,10 @@ def _read(model: Density, start: object, defaults: Mapping[str, object], what: s
     shapes = {name: value.shape for name, value in model.constrain(model.start).items()}
     if given.keys() != shapes.keys():
         raise InputError(f"{what} has the parameters {list(given)}, but x0 has {list(shapes)}.")
-    pieces = []
-    for parameter in layout.parameters:
-        name = parameter.name
+    values = {}
+    for name, shape in shapes.items():
         value = as_array(given[name], f"'{name}' in {what}").astype(np.float64)
-        value = value if layout.named else np.atleast_1d(value)
-        if value.shape != shapes[name]:
-            raise InputError(f"'{name}' has shape {value.shape} in {what}, but {shapes[name]} in x0.")
-        pieces.append(parameter.unconstrain(value, f"In {what},").ravel())
-    return np.concatenate(pieces)
+        values[name] = value if layout.named else np.atleast_1d(value)
+        if values[name].shape != shape:
+            raise InputError(f"'{name}' has shape {values[name].shape} in {what}, but {shape} in x0.")
+    return layout.unconstrain(values, f"In {what},")

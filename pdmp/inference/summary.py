@@ -9,9 +9,10 @@ import attrs
 import numpy as np
 
 from pdmp._utils.arrays import Floats
+from pdmp.density.layout import Labels
 from pdmp.diagnostics import summary_columns
 from pdmp.errors import InputError
-from pdmp.inference.labels import Labels, element_labels, labels_by_position
+from pdmp.inference.labels import element_labels, labels_by_position
 from pdmp.table import MissingLabelError, Table, abridged
 
 _IN_PARAMETER_UNITS = ("mean", "sd", "q5", "q50", "q95")  # columns that share one format in each row

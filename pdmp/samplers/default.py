@@ -32,7 +32,8 @@ class DefaultSampler(Explored):
     The Boomerang's cost for each draw hardly grows with the dimension, but it is slow in any direction that
     is not Gaussian. So it is chosen only if every axis is nearly Gaussian. Other smooth targets in many
     dimensions get `RandomizedHMC`. Heavy tails in few dimensions get the Speed-up Zig-Zag, and all else the
-    Forward Event-Chain.
+    Forward Event-Chain. A model that is not torch may hide walls and jumps, which only a Metropolis test
+    sees, so it always gets `RandomizedHMC` if it has a potential.
 
     Parameters
     ----------
@@ -59,6 +60,8 @@ class DefaultSampler(Explored):
         if subsampled := subsampling_setup(oracle, self):
             return subsampled
         model = oracle.model
+        if model.hides_walls:
+            return Setup(RandomizedHMC())
         is_smooth = model.has_potential and not model.has_boundary
         if is_smooth and model.dimension >= _MANY_DIMENSIONS:
             return Setup(attrs.evolve(self, hamiltonian=True))

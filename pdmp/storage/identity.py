@@ -109,7 +109,9 @@ def _model_differences(saved: Record, given: Record) -> list[str]:
         return [f"the model's parameters in x0 were {was:.200}, and are now {now:.200}"]
     found = []
     for name, text in (("supports", "the supports differ"), ("x0", "x0 differs")):
-        if saved[name].shape != given[name].shape or not np.allclose(saved[name], given[name], 1e-12, 1e-14):
+        if saved[name].shape != given[name].shape or not np.allclose(
+            saved[name], given[name], 1e-12, 1e-14, equal_nan=True
+        ):
             found.append(text)
     return found + _data_differences(saved, given, by_values=not found)
 
@@ -121,6 +123,8 @@ def _data_differences(saved: Record, given: Record, by_values: bool = True) -> l
     # An array that is only new, or only gone, may be unused. The values tell.
     if saved["reachable"].keys() - given["reachable"].keys():
         names += [name for key, name in given["reachable"].items() if key not in saved["reachable"]]
+    if "the Stan program" in names:
+        return ["the Stan program differs"]
     if names:
         return [f"the data differ, in {', '.join(names[:4])}"]
     if by_values and not _agree(saved["values"], given["values"], np.maximum(saved["noise"], given["noise"])):

@@ -1,21 +1,27 @@
 """A distribution to sample, as the user states it."""
 
+import functools
+import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
 import torch
 
 from pdmp._utils.arrays import Floats
+from pdmp._utils.pickling import fills_new_fields
 from pdmp.density.base import Density
 from pdmp.errors import DataWarning, InputError, TargetError, import_extra, warn
 from pdmp.frontends.native import binding as native_binding
 from pdmp.frontends.native.callback import CallbackDensity
+from pdmp.frontends.native.declared import read_start
+from pdmp.frontends.stan.density import StanDensity
+from pdmp.frontends.stan.source import read_source
 from pdmp.frontends.torch import binding as torch_binding
 from pdmp.frontends.torch.context import torch_context
 from pdmp.frontends.torch.data.hashes import ReachedData
-from pdmp.frontends.torch.data.reading import read_argument
+from pdmp.frontends.torch.data.reading import as_array, read_argument
 from pdmp.frontends.torch.faults.alignment import check_alignment, check_start_labels
 from pdmp.frontends.torch.faults.bind_checks import reporting_failure, with_guard
 from pdmp.frontends.torch.model import Model
@@ -123,14 +129,76 @@ class Target:
         require_callable(model, "The Pyro model")
         return _PyroTarget(model, args, kwargs=kwargs)
 
+    @staticmethod
+    def from_value_and_gradient(function: Callable[[Floats], object]) -> "Target":
+        """Make a target from a function, in any library, that gives its potential and the gradient.
+
+        Parameters
+        ----------
+        function
+            Maps a flat numpy vector to `(potential, gradient)`. The potential is minus the log density, up to
+            a constant, and is `inf` outside the support. Several threads may call it at once.
+        """
+        require_callable(function, "The function")
+        return _GradientTarget(function, gives_value=True)
+
+    @staticmethod
+    def from_stan(
+        program: str | os.PathLike[str] | None = None, data: object = None, *, code: str | None = None
+    ) -> "Target":
+        """Make a target of a Stan program. It brings supports and a start, and is read again at each run.
+
+        Parameters
+        ----------
+        program
+            The path of a Stan file, or of a library that BridgeStan built.
+        data
+            A dict of numbers, arrays and pandas columns, a frame, or the path of a JSON file.
+        code
+            The text of a program, in place of a path.
+        """
+        return _DeclaredTarget.tried(functools.partial(_stan_density, program, code, data))
+
+    @staticmethod
+    def from_pymc(model: object = None) -> "Target":
+        """Make a target of a PyMC model. It brings supports, a start, dims and coords.
+
+        Parameters
+        ----------
+        model
+            A `pymc.Model` with only continuous free variables. By default, that of the enclosing `with`
+            block. Its data are read at each run, so `pymc.set_data` takes effect.
+        """
+        import_extra("pymc", "pymc")
+        from pdmp.frontends.pymc import PyMCModel  # PyMC is optional, and slow to import
+
+        return _DeclaredTarget(PyMCModel.of(model).density)
+
+    @staticmethod
+    def from_numpyro(model: Callable[..., object], /, *args: object, **kwargs: object) -> "Target":
+        """Make a target of the latent sites of a NumPyro model, in float64. It brings supports and a start.
+
+        Parameters
+        ----------
+        model
+            The model. Its latent sites must be continuous.
+        *args, **kwargs
+            What the model is called with.
+        """
+        import_extra("numpyro", "numpyro")
+        require_callable(model, "The NumPyro model")
+        from pdmp.frontends.numpyro import NumPyroDensity  # NumPyro is optional, and slow to import
+
+        return _DeclaredTarget.tried(functools.partial(NumPyroDensity.of, model, args, kwargs))
+
     def bind(self, x0: object = None) -> Density:
         """Read the data, lay the parameters out as in `x0`, and check the model there.
 
         Parameters
         ----------
         x0
-            The starting point on the constrained scale: a vector, or a dict of arrays by name. A Pyro target
-            needs none, and takes a dict with some of its sites.
+            The starting point on the constrained scale: a vector, or a dict of arrays by name. A model in
+            Pyro, Stan, PyMC or NumPyro needs none, and takes a dict with some of its parameters.
 
         Returns
         -------
@@ -160,7 +228,8 @@ class Target:
                 density = model.with_same_trace(notices=tuple(notices))
             else:
                 with reporting_failure(f"at the starting point ({density.describe(density.start)})"):
-                    density = attrs.evolve(native_binding.bound(density), notices=tuple(notices))
+                    density = native_binding.bound(density, may_move=x0 is None)
+                density = attrs.evolve(density, notices=tuple(notices))
         for text in notices:
             warn(text, DataWarning)
         return density
@@ -177,20 +246,23 @@ class Target:
         return read_argument(self.args, "args")
 
 
+@fills_new_fields
 @attrs.frozen(eq=False)
 class _GradientTarget(Target):
-    """A target whose function is the gradient of the potential."""
+    """A target whose function gives the gradient of the potential, after its value if it `gives_value`."""
+
+    gives_value: bool = False
 
     def _build(self, x0: object) -> Density:
         if isinstance(x0, Mapping):
             raise InputError(
-                "Target.from_gradient works on a flat vector, so x0 cannot be a dict. Join the parameters "
-                "into one vector."
+                f"Target.from_{'value_and_' * self.gives_value}gradient works on a flat vector, so x0 cannot "
+                "be a dict. Join the parameters into one vector."
             )
         layout, start = lay_out(x0, None)
         not_finite = np.linalg.LinAlgError, torch.linalg.LinAlgError
         data = ReachedData({"the potential": self.potential}, {"args": ()})
-        return CallbackDensity(layout, start, self.potential, not_finite, data)
+        return CallbackDensity(layout, start, self.potential, not_finite, data, self.gives_value)
 
 
 @attrs.frozen(eq=False)
@@ -220,6 +292,32 @@ class _PyroTarget(Target):
         return self.potential, super()._read_args(), kwargs
 
 
+@attrs.frozen(eq=False)
+class _DeclaredTarget(Target):
+    """A target in another language. Its function takes nothing, and makes the density."""
+
+    @classmethod
+    def tried(cls, build: Callable[[], Density]) -> "_DeclaredTarget":
+        build()  # so that a fault is reported at the line that names the model
+        return cls(build)
+
+    @property
+    def x0(self) -> dict[str, Floats]:
+        density = self._build(None)
+        return density.constrain(density.start)
+
+    def _build(self, x0: object) -> Density:
+        density = cast(Density, self.potential())
+        return density if x0 is None else attrs.evolve(density, start=read_start(density, x0, as_array))
+
+    def _roots(self) -> dict[str, object]:
+        return {}
+
+
+def _stan_density(program: object, code: object, data: object) -> Density:
+    return StanDensity.of(read_source(program, code, data))
+
+
 def is_pyro(target: Target) -> bool:
     """Whether a target was made from a Pyro model."""
     return isinstance(target, _PyroTarget)
@@ -231,6 +329,11 @@ def rebind(target: Target, x0: dict[str, Floats], named: bool | None) -> Density
     `named` says whether its function takes a dict. If that is None, the function shows which it takes.
     """
     with torch_context():
+        if isinstance(target, _DeclaredTarget):
+            density = target._build(None)
+            own = density.constrain(density.start)
+            fits = all(name in x0 and x0[name].shape == own[name].shape for name in own)
+            return target._build({name: x0[name] for name in own}) if fits else density
         if named is None and list(x0) == ["x"]:
             try:
                 return target._build(x0)
@@ -246,6 +349,10 @@ def as_target(target: object) -> Target:
     if callable(target) and not isinstance(target, type):
         return Target(target)
     hint = " Use Target.from_log_density(distribution.log_prob)." if hasattr(target, "log_prob") else ""
+    if isinstance(target, str | os.PathLike):
+        hint = " For a Stan program, use Target.from_stan(path, data)."
+    elif hasattr(target, "free_RVs"):
+        hint = " Use Target.from_pymc(model)."
     raise InputError(
         f"The target must be a potential function or a pdmp.Target, but it is {type(target).__name__}.{hint}"
     )

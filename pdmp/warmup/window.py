@@ -22,6 +22,9 @@ _SETTLED_FACTOR = 2.0
 # ...plus this much for each coordinate, which is the noise of a short window.
 _SETTLED_MARGIN = 0.5
 _LOOP_WORK = 100  # for each coordinate and gradient, in the units of `Preconditioner.work`
+# Hidden walls shape the fit if at least so many of these points, around the draws, have no density.
+_WALL_PROBES = 12
+_PROBES_BEYOND_A_WALL = 2
 _MOST_PULL = 1.0  # the mean gradient in its sds, on the median axis. In equilibrium the mean is zero
 _MOST_DRIFT = 1.5  # of the centre from one window to the next, in sds, on any axis
 
@@ -64,7 +67,7 @@ def measure_window(run: Run, allowed: Coordinates, discard: float, may_probe: bo
     x, g, potentials = _draws_and_gradients(run, discard)
     has_draws = len(x) >= _FEWEST_DRAWS
     fits = allowed != "fixed" and has_draws
-    met_boundary = has_draws and _may_have_met_boundary(run)
+    met_boundary = has_draws and _may_have_met_boundary(run, x)
     with np.errstate(all="ignore"):
         if met_boundary:
             g = with_wall_forces(x, g, current.scale)
@@ -82,8 +85,13 @@ def measure_window(run: Run, allowed: Coordinates, discard: float, may_probe: bo
         )
 
 
-def _may_have_met_boundary(run: Run) -> bool:
+def _may_have_met_boundary(run: Run, x: Floats) -> bool:
     """An adjusted sampler meets it within its flow, with no event."""
+    if run.parts.traits.adjusted and run.oracle.model.hides_walls:
+        # Each probe is a draw, moved by the difference between two others.
+        first, second, third = x[np.random.default_rng(0).integers(len(x), size=(3, _WALL_PROBES))]
+        outside = run.gradients_at(first + second - third)[:, -1] == math.inf
+        return bool(outside.sum() >= _PROBES_BEYOND_A_WALL)
     if run.parts.traits.adjusted:
         return run.oracle.model.has_boundary
     return BOUNDARY in run.stats.events_by_kind

@@ -3,18 +3,20 @@
 from collections.abc import Mapping
 from typing import Any, cast
 
+import attrs
 import numpy as np
 
 from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record
 from pdmp.density.base import Density
+from pdmp.density.layout import Labels
 from pdmp.errors import DataWarning, InputError, import_extra, warn
 from pdmp.frontends.torch.data.reading import as_array
 from pdmp.frontends.torch.model import Model
 from pdmp.frontends.torch.rows import DataModel
 from pdmp.inference.export.likelihood import Evaluation
 from pdmp.inference.export.variables import SAMPLE_DIMS, Axis, Group, Naming, Variable
-from pdmp.inference.labels import Labels, axes_of
+from pdmp.inference.labels import axes_of
 from pdmp.storage.identity import differences_at_start, start_of
 from pdmp.targets.tall import DataTarget, data_names
 from pdmp.targets.target import Target, as_target, is_pyro, rebind, require_callable
@@ -46,19 +48,20 @@ def evaluated_groups(
     if target is not None:
         target = as_target(target)
         model = _model_of(target, evaluation, identity)
-        evaluation = Evaluation(evaluation.draws, model.layout.named)
+        evaluation = attrs.evolve(evaluation, named=model.layout.named)
         if isinstance(target, DataTarget):
             groups = evaluation.of_rows(cast(DataModel, model), data_names(target), rows, pointwise)
         elif is_pyro(target):
             groups = evaluation.of_sites(cast(Model, model), pointwise)
         else:
-            groups = evaluation.of_potential(model)
+            groups = evaluation.of_density(model, pointwise)
     if is_given:
         groups |= evaluation.of_function(log_likelihood)
     elif log_likelihood is True and not groups.get("log_likelihood"):
         raise InputError(
-            "The log likelihood of each observation can be read only from a DataTarget or a Pyro model with "
-            "observed sites, passed as target=. Otherwise pass a function of one draw as log_likelihood=."
+            "The log likelihood of each observation can be read only from a DataTarget, a Stan program with "
+            "a variable log_lik, or a model with observed sites, passed as target=. Otherwise pass a "
+            "function of one draw as log_likelihood=."
         )
     return groups
 
@@ -116,7 +119,7 @@ def assemble(groups: Mapping[str, Group], dims: object, coords: object, attribut
 
 def _model_of(target: Target, evaluation: Evaluation, identity: Record | None) -> Density:
     """Bind the target as the run did, and make sure that it is the one that gave the draws."""
-    draws = evaluation.draws
+    draws = {name: values for name, values in evaluation.draws.items() if name not in evaluation.derived}
     shapes = {name: values.shape[2:] for name, values in draws.items()}
     start = identity and start_of(identity, shapes)
     if not start and not next(iter(draws.values())).size:

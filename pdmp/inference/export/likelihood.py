@@ -1,7 +1,7 @@
 """What a target says of each draw: the log density, the log likelihood of each observation, and more."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -12,6 +12,7 @@ from torch import Tensor
 from pdmp._utils.arrays import Floats, Integers
 from pdmp._utils.memory_limit import require_memory
 from pdmp.density.base import Density
+from pdmp.density.layout import Labels
 from pdmp.errors import InputError
 from pdmp.frontends.torch.data.columns import CompressedRows
 from pdmp.frontends.torch.data.frames import Header
@@ -19,6 +20,7 @@ from pdmp.frontends.torch.model import Model
 from pdmp.frontends.torch.parameters import Values
 from pdmp.frontends.torch.rows import DataModel
 from pdmp.inference.export.variables import SAMPLE_DIMS, Axis, Group, Variable
+from pdmp.inference.labels import axes_of
 from pdmp.inference.mapping import map_draws
 
 OBSERVATIONS = "obs"  # the name of a log likelihood that the model does not name
@@ -38,10 +40,13 @@ class Evaluation:
     ----------
     named
         Whether the model takes a dict; None if the result does not say.
+    derived
+        The names among the draws that are not parameters.
     """
 
     draws: Mapping[str, Floats]
     named: bool | None
+    derived: Sequence[str] = ()
 
     def of_function(self, log_likelihood: Callable[[Values], object]) -> dict[str, Group]:
         """The group for the user's own log likelihood."""
@@ -56,9 +61,17 @@ class Evaluation:
             )
         return {"log_likelihood": {name: Variable.plain(values) for name, values in arrays.items()}}
 
-    def of_potential(self, model: Density) -> dict[str, Group]:
-        """The groups for a model that is one potential, with no observations that can be told apart."""
-        return _sample_stats(-self._map(potential_of(model))) if isinstance(model, Model) else {}
+    def of_density(self, model: Density, pointwise: bool) -> dict[str, Group]:
+        """The groups for a model that is neither a `DataTarget` nor in Pyro."""
+        if isinstance(model, Model):  # one potential, with no observations that can be told apart
+            return _sample_stats(-self._map(potential_of(model)))
+        found = model.observations(self.draws, pointwise)
+        axes = model.axes()
+        groups = {
+            "log_likelihood": {name: labelled(axes, name, x) for name, x in found.log_likelihood.items()},
+            "observed_data": {name: labelled(axes, name, x, leading=0) for name, x in found.data.items()},
+        }
+        return groups if found.log_density is None else groups | _sample_stats(found.log_density)
 
     def of_rows(self, model: DataModel, names: list[str], rows: object, pointwise: bool) -> dict[str, Group]:
         """The groups for a `DataTarget`, whose data have these `names`."""
@@ -134,6 +147,13 @@ class Evaluation:
 def potential_of(model: Model) -> Callable[[Values], Tensor]:
     """The user's potential, or the prior of a `DataTarget`, on the constrained scale."""
     return lambda values: model._potential(values, None)
+
+
+def labelled(labels: Labels, name: str, values: np.ndarray, leading: int = len(SAMPLE_DIMS)) -> Variable:
+    """A variable with the axes that `labels` has for it, after `leading` that are not its own."""
+    shape = values.shape[leading:]
+    records = axes_of(labels, name, shape)
+    return Variable(values, tuple(Axis(n, axis["name"], axis["labels"]) for n, axis in zip(shape, records)))
 
 
 def _row_potentials(model: DataModel, index: Tensor | slice) -> Callable[[Values], Tensor]:

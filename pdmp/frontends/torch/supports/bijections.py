@@ -16,6 +16,7 @@ from torch.distributions.transforms import CorrCholeskyTransform
 from torch.nn.functional import logsigmoid
 
 from pdmp.compiler.graph.from_torch.function import assume, without_steps
+from pdmp.density.circles import ring_log_density
 from pdmp.frontends.torch.edges.edge import (
     ABOVE_ZERO,
     BELOW_ONE,
@@ -28,8 +29,6 @@ from pdmp.frontends.torch.edges.edge import (
 )
 from pdmp.frontends.torch.supports.constraints import Shape
 
-# The ring's radius is 1 +- 0.25. A thinner ring is slow to go round, and a wider one makes a funnel.
-_RING_POWER = 8.0
 _LARGE_SHARE = 0.75  # well above a half, so that rounding cannot give a simplex two such shares
 
 
@@ -143,7 +142,7 @@ class Circle(Bijection):
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
         x, y = z.unbind(-1)
         squared_radius = x * x + y * y
-        return torch.atan2(y, x), 0.5 * _RING_POWER * (squared_radius.log() - squared_radius)
+        return torch.atan2(y, x), ring_log_density(squared_radius, squared_radius.log())
 
     def inverse(self, value: Tensor) -> Tensor:
         return torch.stack([value.cos(), value.sin()], -1)
