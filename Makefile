@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CONDA ?= micromamba
 
-.PHONY: venv demo test test-slow lint docs docs-outputs paper bench
+.PHONY: venv demo test test-slow test-pymc lint docs docs-outputs paper bench
 
 venv: .venv/.installed
 
@@ -18,6 +19,16 @@ test: venv
 
 test-slow: venv
 	$(BIN)/pytest -n 2 --dist loadfile -m slow
+
+# PyMC needs a newer Python than the oldest that pdmp supports, and so has an environment of its own.
+.venv-pymc/.installed: pyproject.toml
+	$(CONDA) create --yes --quiet --prefix ./.venv-pymc --channel conda-forge python=3.13 pip "pytorch-cpu>=2.13,<3"
+	.venv-pymc/bin/pip install --quiet --editable ".[pymc,arviz,testing]"
+	touch $@
+
+test-pymc: .venv-pymc/.installed
+	.venv-pymc/bin/python -c "import pymc"  # or the tests would be skipped
+	.venv-pymc/bin/pytest tests/frontends/test_pymc.py
 
 lint: venv
 	$(BIN)/ruff check .

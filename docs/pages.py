@@ -34,6 +34,8 @@ def has_code(page: Path) -> bool:
 
 def run(page: Path) -> Run:
     """Run a page's code in the current folder. A traceback gives the page's own line numbers."""
+    if page.name == "README.md":  # its reader is in a clone
+        Path("examples").symlink_to(ROOT / "examples")
     text = page.read_text(encoding="utf-8")
     names = {"__name__": "__main__"}
 

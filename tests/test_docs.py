@@ -14,7 +14,7 @@ from docs import pages
 from docs._site import reference
 from docs.pages import PAGES, ROOT
 
-QUICK = {"README", "getting-started", "introduction", "models"}
+QUICK = {"README", "getting-started", "other-languages", "introduction", "models"}
 TUTORIAL = ROOT / "docs" / "extending.md"  # tests/testing/test_tutorial.py runs it
 
 

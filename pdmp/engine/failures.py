@@ -128,8 +128,9 @@ def _blockage(process: Process, model: Density, here: Floats) -> PDMPError:
     time_scale = max(np.abs(here).max(), 1e-270) / max(speed, 1e-300)
     hint = _RAN_DOWN if ray.travelled * speed > _LONG_WAY and ray.rate(0.0) == 0 else ""
     out = np.empty(model.dimension + 1)
-    for step in _STEPS_AHEAD:
-        there = here + step * time_scale * heading
+    # A particle may stop short of a wall at zero by more than its whole distance from it.
+    times = [step * time_scale for step in _STEPS_AHEAD] + [_STEPS_AHEAD[-1]] * model.hides_walls
+    for there in (here + time * heading for time in times):
         model.evaluate(there, out)
         if out[-1] < _BOTTOMLESS and (out[-1] > -np.inf or model.at(here)[-1] < _DEEP):
             return _escape(model, here, heading)
@@ -141,6 +142,12 @@ def _blockage(process: Process, model: Density, here: Floats) -> PDMPError:
         return WallError(f"Rounding makes the potential jump at {model.describe(here)}. {advice}")
     if _has_followed_a_ridge(model, here):
         return _ridge(model, here)
+    if model.hides_walls:
+        return WallError(
+            f"The rate cannot be bounded at {model.describe(here)}. The density may jump there, or drop to "
+            "zero. Only a Metropolis test can meet that in a model that is not torch, so use the default "
+            f"sampler or pdmp.RandomizedHMC().{_edge(model, here)}"
+        )
     if process.bound.event_time_guarantee() == "proved":
         return WallError(
             f"ProvedBound finds no bound on the rate at {model.describe(here)}, however short the window. "

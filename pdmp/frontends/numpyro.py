@@ -72,10 +72,13 @@ class _Program:
     def split(self, x: Any) -> dict[str, Any]:
         return {p.name: x[p.span].reshape(p.free_shape) for p in self.parameters}
 
+    def potential(self, x: Any) -> Any:
+        return util.potential_energy(*self.call, self.split(x))
+
     @functools.cached_property
     def gradient(self) -> Callable[[Floats], Any]:
         def joined(x: Any) -> Any:
-            value, slopes = jax.value_and_grad(lambda x: util.potential_energy(*self.call, self.split(x)))(x)
+            value, slopes = jax.value_and_grad(self.potential)(x)
             return jnp.append(slopes, value)
 
         with _jax():

@@ -1,4 +1,4 @@
-"""PyMC models, compiled by PyTensor's Numba mode and called by pointer. PyMC is optional: import this late."""
+"""PyMC models, compiled in PyTensor's Numba mode and called by pointer. Import this late."""
 
 import functools
 import warnings
@@ -206,8 +206,8 @@ def _refuse_discrete(model: Any) -> None:
     for rv in model.free_RVs:
         if not model.rvs_to_values[rv].dtype.startswith("float"):
             raise TargetError(
-                f"The variable '{rv.name}' is discrete, and only continuous parameters can be sampled. Sum it "
-                "out, with pymc.Mixture or with pymc_extras.marginalize."
+                f"The variable '{rv.name}' is discrete, and only continuous parameters can be sampled. Sum "
+                "it out, with pymc.Mixture or with pymc_extras.marginalize."
             )
 
 
@@ -287,8 +287,8 @@ def _build(model: Any) -> PyMCDensity:
         )
     gradient = _Gradient(vector, sum(rings, log_density))
     gradient.native  # noqa: B018 - now, and not in each of the chains' threads at once
-    observed = {rv.name: _value_of(model.rvs_to_values[rv]) for rv in model.observed_RVs}
-    observed = {name: value for name, value in observed.items() if value is not None}
+    data = {rv.name: _value_of(model.rvs_to_values[rv]) for rv in model.observed_RVs}
+    observed = {name: value for name, value in data.items() if value is not None}
     named = {name: digest for name, digest in _hashes(_shared([model.logp()])) if name}
     return PyMCDensity(
         layout=cast(_PyMCLayout, layout.recognised()),
@@ -298,7 +298,7 @@ def _build(model: Any) -> PyMCDensity:
         deterministics=batched(model.deterministics, model.replace_rvs_by_values(model.deterministics)),
         log_likelihood=batched(model.observed_RVs, model.logp(model.observed_RVs, sum=False)),
         observed=observed,
-        hashes=named | {name: hash_array(value) for name, value in observed.items()},
+        hashes={**named, **{name: hash_array(value) for name, value in observed.items()}},
         named_axes={
             name: [axis_record(dim, model.coords.get(dim) or ()) for dim in dims]
             for name, dims in model.named_vars_to_dims.items()

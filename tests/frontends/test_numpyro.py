@@ -79,14 +79,17 @@ def test_data_outside_a_support_that_moves_are_a_wall():
 
 @pytest.mark.slow
 def test_spawned_workers_give_the_same_draws_and_forked_ones_are_refused():
-    target = pdmp.Target.from_numpyro(regression, one_model.X, one_model.Y)
+    def model(y):  # local, so that it travels by value
+        numpyro.sample("y", dist.Normal(numpyro.sample("beta", dist.Normal())), obs=y)
+
+    target = pdmp.Target.from_numpyro(model, one_model.Y)
     options = {"stop": pdmp.Stop(ess=500), "seed": 2, "chains": 2}
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         there = pdmp.sample(target, executor=pool, **options)
     np.testing.assert_allclose(there.draws["beta"], pdmp.sample(target, **options).draws["beta"])
-    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
-        with pytest.raises(pdmp.PDMPError, match="spawn"):
-            pdmp.sample(target, executor=pool, **options)
+    forked = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    with forked as pool, pytest.raises(pdmp.PDMPError, match="spawn"):
+        pdmp.sample(target, executor=pool, **options)
 
 
 def subsampled():

@@ -1,4 +1,5 @@
 """Stan programs, through the C interface of BridgeStan.
 
-`source` reads a program and its data, `library` calls the interface, and `density` puts them together.
+`source` reads a program and its `data`, `library` calls the interface, `adapter` lets the engine call it too,
+and `density` puts them together.
 """

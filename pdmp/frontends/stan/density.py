@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import functools
+import json
 import re
 from collections.abc import Mapping, Sequence
 from typing import cast
@@ -14,10 +15,11 @@ from pdmp._utils.arrays import Floats, Integers
 from pdmp._utils.memory_limit import require_memory
 from pdmp.compiler.objects import NativeFunction
 from pdmp.density.base import Density, Derived, Fingerprint, Observations
+from pdmp.errors import TargetError
 from pdmp.frontends.native.declared import DeclaredLayout, Hashes, TrustedGradient, in_order
 from pdmp.frontends.native.pointer import PointerDensity
 from pdmp.frontends.stan.library import StanModel, load
-from pdmp.frontends.stan.source import Source
+from pdmp.frontends.stan.source import SHAPE_OF, Source
 
 _INDEX = re.compile(r"[.,\[](\d+)\]?")
 _LOG_LIKELIHOOD = "log_lik"  # the name by which the loo package, CmdStanPy and ArviZ know it
@@ -85,6 +87,7 @@ class StanDensity(PointerDensity):
     def of(cls, source: Source) -> "StanDensity":
         """It starts at zero on the unconstrained scale, around which Stan starts."""
         model = load(source)
+        _check_shapes(source)
         sizes = collections.Counter(re.split("[.:]", name)[0] for name in model.free_names)
         shapes = {name: () if name in model.free_names else (size,) for name, size in sizes.items()}
         layout = StanLayout(in_order(shapes), True, source, places_by_name(model.names(derived=False)))
@@ -97,7 +100,8 @@ class StanDensity(PointerDensity):
         return Hashes(self.layout.source.hashes())
 
     def derive(self, z: Floats, seed: int) -> Derived:
-        model = load(self.layout.source.whole())
+        source = self.layout.source
+        model = load(attrs.evolve(source, program=source.whole_program))
         names = model.names(derived=True)
         places = {name: at for name, at in places_by_name(names).items() if name not in self.layout.places}
         if not places:
@@ -122,3 +126,24 @@ class StanDensity(PointerDensity):
                 log_density[index] = -self.at(z)[-1]
         terms = {_LOG_LIKELIHOOD: draws[_LOG_LIKELIHOOD]} if pointwise and _LOG_LIKELIHOOD in draws else {}
         return Observations(log_likelihood=terms, log_density=log_density)
+
+
+@functools.lru_cache(1)
+def _check_shapes(source: Source) -> None:
+    """Refuse data that have the declared size in another shape. An axis of length one changes no order."""
+    if not source.shape_program:
+        return
+    model = StanModel(attrs.evolve(source, program=source.shape_program))
+    names = model.names(derived=True)
+    lengths = np.zeros((1, len(names)))
+    model.constrain(np.zeros((1, 1)), lengths, seed=0)
+    data = json.loads(source.data)
+    for variable, places in places_by_name(names).items():
+        name = variable.removeprefix(SHAPE_OF)
+        declared = [int(length) for length in lengths[0, places] if length != 1]
+        found = np.shape(data[name])
+        if 0 not in declared and declared != [length for length in found if length != 1]:
+            raise TargetError(
+                f"The data do not fit the program: '{name}' has shape {found}, but is declared with the "
+                f"lengths {tuple(declared)}."
+            )

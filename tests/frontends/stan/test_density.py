@@ -32,6 +32,7 @@ generated quantities {
 }
 """
 DATA = {"N": 30, "x": one_model.X, "y": one_model.Y}
+FLATTENED = {"N": 2, "k": np.ones((2, 3)), "j": np.ones(6)}
 SUPPORTS = """
 parameters {
   matrix[2, 3] m; array[2] vector[3] a; array[2] simplex[3] shares; cholesky_factor_corr[3] chol;
@@ -236,12 +237,17 @@ def test_data_come_as_pandas_has_them():
 @pytest.mark.parametrize(
     ("code", "data", "message"),
     [
-        ("parameters {\n real x\n}", None, "Syntax error in 'code', line 2"),
+        ("parameters {\n real x\n}", None, "Syntax error in 'code', line 3"),
         ("parameters { int k; }", None, "Parameters cannot be integers"),
         (REGRESSION, {"N": 30, "x": one_model.X}, r"\by\b"),
         (REGRESSION, DATA | {"y": one_model.Y[:7]}, "variable name=y"),
         (REGRESSION, DATA | {"y": ["a"] * 30}, r"not arrays of numbers: \['y'\]"),
-        ("data { matrix[2, 3] m; } parameters { real x; }", {"m": np.ones((3, 2))}, "variable name=m"),
+        (
+            "data { matrix[2, 3] m; } parameters { real x; }",
+            {"m": np.ones((3, 2))},
+            r"'m' has shape \(3, 2\)",
+        ),
+        ("data { int N; array[N, 3] int k, j; } parameters { real x; }", FLATTENED, "'j' has shape"),
         ("generated quantities { real x = normal_rng(0, 1); }", None, "no free parameters"),
         ("parameters { vector[0] x; }", None, "no free parameters"),
         ("parameters { real x; real y; } model { x ~ std_normal(); }", None, "does not depend on 'y'"),
@@ -342,7 +348,7 @@ def test_a_posterior_of_posteriordb_is_one_call(tmp_path):
 
 def test_included_files_are_found_beside_the_program_and_count_as_part_of_it(tmp_path):
     (tmp_path / "model.stan").write_text(
-        'parameters { real x; } // generated quantities {\nmodel { x ~ std_normal(); }\n#include "rest.stan"\n'
+        "parameters { real x; } // generated quantities {\nmodel { x ~ normal(0, 1); }\n#include rest.stan\n"
     )
     (tmp_path / "rest.stan").write_text('generated quantities { real y = x; if (x > 9) reject("far"); }')
     target = pdmp.Target.from_stan(tmp_path / "model.stan")
