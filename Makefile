@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 CONDA ?= micromamba
 
-.PHONY: venv demo test test-slow test-pymc lint docs docs-outputs paper bench
+.PHONY: venv demo test test-slow test-pymc lint docs docs-outputs paper bench bench-stan
 
 venv: .venv/.installed
 
@@ -48,3 +48,6 @@ paper: venv
 
 bench: venv
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+bench-stan: venv
+	$(BIN)/python -m benchmarks.whole_fit $(ARGS)

@@ -149,6 +149,8 @@ class PDMPSimulator(Parts):
             the path so far as its `result`.
         """
         stop = require_stop(stop)
+        if stop.names:
+            raise InputError("Stop(names=...) is for pdmp.sample. A path is judged by all its coordinates.")
         windows = _TRACED_WINDOWS if trace is True else as_count("trace", trace or 0, 0)
         seed = resolve_seed(seed if resume is None else _resumable(resume, seed).seed)
         if stop.events and stop == Stop(events=stop.events):

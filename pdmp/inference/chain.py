@@ -124,9 +124,7 @@ class Chain:
 
     def _new_warmup(self, start: Floats | None, spent: Stats | None = None) -> Warmup:
         setup = self.job.setup.for_chain(self.index)
-        return Warmup(
-            self.job.oracle, setup, self.rng, checks_gradient=self.index == 0, start=start, spent=spent
-        )
+        return Warmup(self.job.oracle, setup, self.rng, self.index == 0, start, spent, self.job.warmup_limit)
 
     def _take_over(self, last: Run) -> Run:
         """A run that carries on from warm-up's last, with the velocity and what the bound has learned."""

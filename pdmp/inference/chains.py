@@ -53,6 +53,7 @@ class Chains(Driver[Result]):
         checkpoint: Checkpoint | None,
         workers: Workers | None,
         bar: ProgressBar,
+        most_threads: int | None = None,
     ) -> None:
         super().__init__()
         self._job = job
@@ -61,6 +62,7 @@ class Chains(Driver[Result]):
         self._saved_runs: list[SavedRun] = [continuation, checkpoint] if checkpoint else [continuation]
         self._workers = workers
         self._bar = bar
+        self._threads = min(job.chains, most_threads or (job.chains if workers else cores()))
         self._chains: list[Chain] = []
         self._about_derived: tuple[str, ...] = ()
         self._sweeps = max(job.stop.ess / job.chains, _SHORTEST_ROUND) if job.stop.ess else _FIRST_LOOK
@@ -72,11 +74,10 @@ class Chains(Driver[Result]):
         with contextlib.ExitStack() as stack:
             stack.callback(self._bar.close)  # before any warnings
             self._set_up()
-            threads = len(self._chains) if self._workers else min(len(self._chains), cores())
             stack.enter_context(_as_sampling_error())
             if self._workers:
                 stack.enter_context(self._workers.serving(self._job))
-            self._pool = ThreadPool(threads, self._tick)
+            self._pool = ThreadPool(self._threads, self._tick)
             stack.callback(self._shut_down)
             self._resume()
             shortfall = super().sample()
@@ -110,10 +111,10 @@ class Chains(Driver[Result]):
         if job.draws and job.stop.ess <= found.ess < _AMPLE_ESS * job.stop.ess:
             # The draws that are returned should have the ESS too.
             judged = report.judge(self._chains, job.draws)
-        disagree = job.given_stop is None and judged.r_hat >= report.R_HAT_LIMIT
+        disagree = judged.r_hat >= report.R_HAT_LIMIT
         factor = growth(judged.ess, job.stop.ess) or (_GROWTH_FOR_R_HAT if disagree else None)
-        is_open_ended = job.stop == Stop(ess=job.stop.ess)  # a limit that the user set is theirs to spend
-        if is_open_ended and modes and found.r_hat > report.R_HAT_LIMIT and modes.will_never_agree():
+        may_give_up = job.stop.is_open_ended  # a limit that the user set is theirs to spend
+        if may_give_up and modes and found.r_hat > report.R_HAT_LIMIT and modes.will_never_agree():
             factor = None
         return Review(found, factor)
 

@@ -8,6 +8,8 @@ from pdmp._utils.describe import Record, describe
 from pdmp.density.layout import Labels
 from pdmp.density.oracle import Oracle
 from pdmp.inference.draws import DrawPolicy
+from pdmp.inference.labels import element_labels
+from pdmp.inference.summary import choose_elements
 from pdmp.samplers.base import Sampler, Setup
 from pdmp.stop import Stop
 from pdmp.storage.identity import identity
@@ -39,6 +41,7 @@ class Job:
     seed: int
     keep_skeleton: bool
     starts: Floats | None = None
+    warmup_limit: Stop | None = None
     labels: Labels = attrs.Factory(dict)
     setup: Setup = attrs.Factory(lambda self: Setup(self.sampler), takes_self=True)
 
@@ -53,11 +56,23 @@ class Job:
     def prepared(self) -> "Job":
         """Do the set-up that all chains share, in this thread, since Ctrl-C reaches no other."""
         self.draw_policy.require_memory(self.chains)
+        self.counted(self.oracle.model.constrain(self.oracle.model.start[None, None]))
         self.oracle.exact_program()
         setup = self.sampler.prepare(self.oracle)
         simulator = setup.sampler.build()
         simulator.bound.check_model(self.oracle, simulator.dynamics)
         return attrs.evolve(self, setup=setup)
+
+    def counted(self, draws: dict[str, Floats]) -> dict[str, Floats]:
+        """Those of the draws whose ESS counts. An unknown name in the stopping rule is refused."""
+        if self.stop.names is None:
+            return draws
+        labels = element_labels({}, draws)
+        found = {}
+        for name, part in choose_elements(draws, self.labels, self.stop.names):
+            elements = draws[name].reshape(*draws[name].shape[:2], len(labels[name]))
+            found |= dict(zip(labels[name][part], np.moveaxis(elements[..., part], -1, 0)))
+        return found
 
     def unvisited_modes(self) -> list[str]:
         """A warning if set-up found more modes than there are chains to start in them."""
@@ -76,6 +91,7 @@ class Job:
         return {
             "sampler": describe(self.sampler),
             "stop": describe(self.given_stop),
+            "warmup": describe(self.warmup_limit),
             "chains": self.chains,
             "draws": self.draws,
             "engine": self.oracle.compiler.requested,
@@ -92,4 +108,6 @@ class Job:
         names = ("seed", "chains", "draws", "keep_skeleton", "sampler")
         starts = None if self.starts is None else self.starts.astype(np.float32)  # machines round differently
         settings = {name: getattr(self, name) for name in names} | {"starts": starts}
+        if self.warmup_limit:  # absent otherwise, as it is from the runs of earlier releases
+            settings["warmup"] = self.warmup_limit
         return identity(settings, self.oracle.model, few_rows)

@@ -168,8 +168,18 @@ class Modes:
         return found
 
     def _are_far_apart(self) -> bool:
-        firsts = [group[0] for group in self._groups]
-        return any(visit.separations(firsts[0]).max() > _FAR_APART for visit in firsts[1:])
+        return any(self._never_meet(group, self._groups[0]) for group in self._groups[1:])
+
+    def _never_meet(self, first: list[_Visit], second: list[_Visit]) -> bool:
+        """Whether two groups are far apart on some axis, on which no chain reaches the other's median."""
+        here, there = first[0], second[0]
+        is_apart = here.separations(there) > _FAR_APART
+        for group, own, other in ((first, here, there), (second, there, here)):
+            side = np.sign(own.centre - other.centre)
+            for visit in group:
+                draws = self._draws[visit.chain]
+                is_apart &= (side * (draws[len(draws) // 2 :] - other.centre) > 0).all(axis=0)
+        return bool(is_apart.any())
 
     def _is_negligible(self, visit: _Visit, reference: _Visit) -> bool:
         if len(visit.draws) < _LINGERING:  # too short to show its width, so it is taken to be the reference's

@@ -40,7 +40,7 @@ def gather(chains: Sequence[Chain], count: int | None, until: float | None = Non
 def judge(chains: Sequence[Chain], count: int | None) -> Worst:
     """The least converged elements among the draws that `gather` gives."""
     model = chains[0].job.oracle.model
-    return worst(unwrap(model.constrain(gather(chains, count)), model.layout.circular))
+    return worst(chains[0].job.counted(unwrap(model.constrain(gather(chains, count)), model.layout.circular)))
 
 
 def assemble(job: Job, all_chains: Sequence[Chain], complete: bool) -> Result:
@@ -95,7 +95,11 @@ def notices(all_chains: Sequence[Chain], result: Result, shortfall: Worst | None
     stop = job.stop
     chains, length = next(iter(result.draws.values())).shape[:2]
     step = max(1, length // _DRAWS_TO_JUDGE)
-    judged = worst({name: values[:, ::step] for name, values in sampled_draws(result).items()})
+    draws = {name: values[:, ::step] for name, values in sampled_draws(result).items()}
+    judged = worst(draws)
+    if stop.names:  # the others' R-hat is still evidence against the whole run
+        counted = worst(job.counted(draws))
+        judged = judged._replace(ess=counted.ess, ess_label=counted.ess_label)
     judged = _labelled(judged, result)
     doubts = []
     if shortfall is not None and stop.ess is not None and shortfall.ess < stop.ess:
@@ -120,6 +124,12 @@ def notices(all_chains: Sequence[Chain], result: Result, shortfall: Worst | None
             "trajectory, and it diverges if the target is not finite there, or too sharply curved even for a "
             "thousandth of the step size. The draws may miss that region. Reparameterise the model, or try "
             "sampler=pdmp.ForwardEventChain()."
+        )
+    if cut := sum(chain.warmup.is_cut_short for chain in all_chains):
+        doubts.append(
+            f"Warm-up was cut short by warmup= in {cut} of {len(all_chains)} chains. They may be poorly "
+            "tuned, or may have begun sampling before they reached the bulk. Trust the draws only if R-hat "
+            "and the ESS are good."
         )
     doubts += [notice for chain in all_chains for notice in chain.notices]
     doubts += Modes(all_chains).doubts(r_hat_is_high=judged.r_hat > R_HAT_LIMIT)

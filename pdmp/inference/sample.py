@@ -19,7 +19,7 @@ from pdmp.inference.starts import list_starts, read_starts
 from pdmp.samplers.base import Sampler, as_sampler
 from pdmp.samplers.default import DefaultSampler
 from pdmp.simulator import PDMPSimulator
-from pdmp.stop import Stop, require_stop
+from pdmp.stop import Stop, require_stop, require_warmup_limit
 from pdmp.storage.checkpoint import Checkpoint
 from pdmp.targets.target import as_target
 
@@ -40,6 +40,8 @@ def sample(
     executor: Executor | None = None,
     starts: Sequence[object] | None = None,
     resume: Result | str | os.PathLike[str] | None = None,
+    warmup: Stop | None = None,
+    cores: int | None = None,
 ) -> Result:
     """Draw from a target: warm up, run chains until they have enough effective samples, and check them.
 
@@ -78,6 +80,11 @@ def sample(
     resume
         An earlier result of the same call, or the path of its file, to lengthen with no new warm-up. `stop`
         counts from the start of that run, and the new result has the whole of it.
+    warmup
+        Limits on the seconds, gradients or events of each chain's warm-up, which warns if they cut it short.
+        A fit of the coordinates, or a bound's pilot run, may go a little past them.
+    cores
+        How many chains run at once. By default, as many as the machine or the executor takes.
 
     Returns
     -------
@@ -87,6 +94,7 @@ def sample(
     chains = as_count("chains", chains, 1)
     if draws is not None:
         draws = as_count("draws", draws, 1)
+    cores = None if cores is None else as_count("cores", cores, 1)
     require_executor(executor)
     file = None if checkpoint is None else Checkpoint(checkpoint)
     continuation = Continuation(resume)
@@ -109,9 +117,10 @@ def sample(
             labels=read_labels(x0) | oracle.model.axes(),
             sampler=sampler,
             given_stop=stop,
+            warmup_limit=require_warmup_limit(warmup),
             chains=chains,
             draws=draws,
             seed=seed,
             keep_skeleton=bool(keep_skeleton),
         )
-        return Chains(job, continuation, file, workers, bar).drive()
+        return Chains(job, continuation, file, workers, bar, cores).drive()

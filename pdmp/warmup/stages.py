@@ -39,6 +39,7 @@ _SETTLING_EVENTS_WITHOUT_BOUND = 30  # with those sweeps, enough to adapt a step
 _SPARE_GRADIENTS = 2000
 _GRADIENTS_PER_EVENT = 100
 _GRADIENTS_PER_STRETCH = 2000  # of a numerical flow, where nothing is thinned
+_EXPLORING_SHARE = 0.8  # of a limit on warm-up. Settling needs the rest, to find a step or a bound's slack
 _WALL_HITS_BEFORE_RETREAT = 3
 _MOST_WALL_HITS = 20
 _GROWTH_BETWEEN_HESSIANS = 3
@@ -60,6 +61,8 @@ class Warmup:
         Where to begin, on the unconstrained scale; None for a random point near x0, or in the set-up's bulk.
     spent
         The work of the chain before it was restarted.
+    limit
+        On the work of the whole warm-up.
 
     Attributes
     ----------
@@ -77,6 +80,7 @@ class Warmup:
         checks_gradient: bool,
         start: Floats | None = None,
         spent: Stats | None = None,
+        limit: Stop | None = None,
     ) -> None:
         self.stage = NEW
         self.schedule = Schedule()
@@ -90,6 +94,7 @@ class Warmup:
         self._dimension = oracle.model.dimension
         self._allowed = setup.sampler.coordinates()
         self._given_start = start
+        self._limit = limit
         self._earlier_stats = spent or Stats()  # of the runs that have ended
         self._run: Run | None = None
 
@@ -110,6 +115,11 @@ class Warmup:
         sampler = self._setup.sampler
         return attrs.evolve(sampler, **self.tuned) if self.tuned else sampler  # type: ignore[misc]
 
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether the limit ended a warm-up that is over."""
+        return self._has_spent(1.0) or (self._limit is not None and not self.schedule.done)
+
     def advance(self, pause: Pause, cancelled: Pause) -> bool:
         """Go on to the end of warm-up and return True, or until `pause()`.
 
@@ -123,7 +133,7 @@ class Warmup:
                 return False
         events = _SETTLING_SWEEPS * self.sampler.sweep(self._dimension)
         events += _SETTLING_EVENTS if self.run.process.ray.size else _SETTLING_EVENTS_WITHOUT_BOUND
-        if not self.run.advance(self._budget(events), pause):
+        if not self.run.advance(self._budget(events, 1.0), pause):
             return False
         self.tuned |= self.sampler.freeze(self.run.state.memories)
         return True
@@ -193,7 +203,7 @@ class Warmup:
         sweep = self._sampler_at(EXPLORING).sweep(self._dimension)
         if self._oracle.model.has_boundary:  # each coordinate may have a wall to meet
             sweep = max(sweep, self._dimension)
-        budget = self._budget(self.schedule.sweeps * sweep)
+        budget = self._budget(self.schedule.sweeps * sweep, _EXPLORING_SHARE)
         while True:
             try:
                 return run.advance(budget, pause)
@@ -220,13 +230,14 @@ class Warmup:
             x = run.last_draw()
             if schedule.far_from_bulk:
                 x = self._descend(run, x, window.preconditioner)
-            if schedule.done:
+            is_last = self._is_explored()
+            if is_last:
                 self.tuned = self.tuned | self.sampler.tune(window.findings)
                 self._check_gradient(x, window)
         if self._allowed == "fixed":
             run.move_to(x, run.particle.velocity)
             self._carry_on()
-        elif schedule.done:
+        elif is_last:
             self._enter(CALIBRATING, self._fresh_run(CALIBRATING, self._final_coordinates(window), x))
         else:
             self._enter(EXPLORING, self._fresh_run(EXPLORING, window.preconditioner, x))
@@ -266,7 +277,7 @@ class Warmup:
 
     def _carry_on(self) -> None:
         """Begin the next stage in the same coordinates, with the velocity and what the bound has learned."""
-        stage = SETTLING if self.schedule.done else EXPLORING
+        stage = SETTLING if self._is_explored() else EXPLORING
         run = self._new_run(stage, self.run.preconditioner, self.run.particle)
         run.adopt(self.run)
         self._enter(stage, run)
@@ -294,8 +305,26 @@ class Warmup:
             return self.sampler.explorer(self._dimension)
         return self.sampler.rehearsal()
 
-    def _budget(self, events: float) -> Stop:
+    def _is_explored(self) -> bool:
+        return self.schedule.done or self._has_spent(_EXPLORING_SHARE)
+
+    def _has_spent(self, share: float) -> bool:
+        return any(left <= 0 for left in self._left(share, self.stats).values())
+
+    def _left(self, share: float, spent: Stats) -> dict[str, float]:
+        """What remains of a share of each limit."""
+        used = {"events": spent.events, "gradients": spent.gradient_evaluations, "seconds": spent.seconds}
+        limits = {name: getattr(self._limit, name, None) for name in used}
+        return {name: share * limit - used[name] for name, limit in limits.items() if limit}
+
+    def _budget(self, events: float, share: float) -> Stop:
+        """When the current run ends, if the warm-up may spend this share of its limit by then."""
         process = self.run.process
         each = _GRADIENTS_PER_EVENT * process.bound.effort() if process.ray.size else _GRADIENTS_PER_STRETCH
         gradients = _SPARE_GRADIENTS + events * each
-        return Stop(events=math.ceil(events), gradients=math.ceil(gradients))
+        left = self._left(share, self._earlier_stats)
+        return Stop(
+            events=math.ceil(max(min(events, left.get("events", math.inf)), 1)),
+            gradients=math.ceil(max(min(gradients, left.get("gradients", math.inf)), 1)),
+            seconds=max(left["seconds"], math.ulp(0.0)) if "seconds" in left else None,
+        )

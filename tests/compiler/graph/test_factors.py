@@ -239,7 +239,7 @@ def test_factors_that_autograd_contradicts_are_not_used():
 
 def test_a_factor_that_is_not_finite_has_no_finite_derivative():
     model = pdmp.Target(ridge).bind(np.full(D, 9.0))
-    object.__setattr__(model, "function", lambda x: ridge(x) - x.log().sum())
+    model = attrs.evolve(model, function=lambda x: ridge(x) - x.log().sum())
     out = np.zeros(NODES)
     argument = np.concatenate([[0, 0, 0.0, 3.0], np.tile([1.5, -1.0, 0.0, 1.0], D)])
     locality_of(Oracle(model)).partials.function(compiled=True)(argument, out)

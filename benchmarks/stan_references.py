@@ -1,6 +1,6 @@
 """Default `pdmp.sample` on the Stan programs of posteriordb, against their reference draws.
 
-python -m benchmarks.stan_posteriors CLONE [--seeds N] [--only NAME ...]
+python -m benchmarks.stan_references CLONE [--seeds N] [--only NAME ...]
 
 The exit status is 1 if a posterior disagrees with its reference without a warning.
 """
