@@ -20,6 +20,8 @@ _LIBRARY = errors.__package__
 _LIBRARY_FOLDER = Path(errors.__file__).parent
 # Their classes keep state in C, so their attributes are not all there is to them.
 _OPAQUE_PACKAGES = ("builtins", "torch", "numpy", "ctypes", "_thread")
+_REMEMBERED_CLASSES = 512  # several times the library's own. Each window of warm-up asks about dozens
+_UNSET = object()
 
 
 def top_package(module: str | None) -> str:
@@ -58,7 +60,11 @@ def is_frozen(cls: type) -> bool:
 
 def is_record(value: object) -> bool:
     """Whether a value is an object whose attributes are all there is to it."""
-    cls = type(value)
+    return _is_record_class(type(value))  # type: ignore[arg-type] # classes are hashable
+
+
+@functools.lru_cache(_REMEMBERED_CLASSES)
+def _is_record_class(cls: type) -> bool:
     marks = ("__dataclass_fields__", "_fields", "__pdmp_record__")
     if attrs.has(cls) or cls is types.SimpleNamespace or any(hasattr(cls, mark) for mark in marks):
         return True
@@ -67,9 +73,19 @@ def is_record(value: object) -> bool:
 
 def attributes(instance: object) -> dict[str, object]:
     """An object's own attributes, whether it keeps them in slots, in a dict or as a named tuple."""
-    slots = [name for cls in reversed(type(instance).__mro__) for name in vars(cls).get("__slots__", ())]
-    names = [*getattr(instance, "_fields", ()), *slots, *getattr(instance, "__dict__", ())]
-    return {n: getattr(instance, n) for n in names if not n.startswith("__") and hasattr(instance, n)}
+    found = {}
+    for name in (*_declared_names(type(instance)), *getattr(instance, "__dict__", ())):  # type: ignore[arg-type]
+        if (value := getattr(instance, name, _UNSET)) is not _UNSET and name[:2] != "__":
+            found[name] = value
+    return found
+
+
+@functools.lru_cache(_REMEMBERED_CLASSES)
+def _declared_names(cls: type) -> tuple[str, ...]:
+    slots = [name for base in reversed(cls.__mro__) for name in vars(base).get("__slots__", ())]
+    fields = getattr(cls, "_fields", ())
+    names = [*(fields if isinstance(fields, tuple | list) else ()), *slots]
+    return tuple(name for name in names if not name.startswith("__"))
 
 
 def children(value: object) -> dict[Hashable, object]:

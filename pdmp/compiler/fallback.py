@@ -37,6 +37,7 @@ class Compiler:
         self.requested = requested
         self._notices: tuple[str, ...] = ()
         self._warned: set[str] = set()
+        self._looked_at: set[Hashable] = set()
         self._seconds = 0.0
         self._programs: dict[Hashable, Program | None] = {}
         self._lock = threading.RLock()
@@ -87,9 +88,15 @@ class Compiler:
                 program = self._programs[key] = self._compile(compile_it)
             return program
 
-    def check_randomness(self, root: object, method: str) -> None:
-        """Warn, on either engine, of each method below `root.method` that the seed does not control."""
-        for text in stray_randomness(root, method):
+    def check_randomness(self, root: object, method: str, kind: Hashable) -> None:
+        """Warn, on either engine, of each method below `root.method` that the seed does not control.
+
+        Of the roots of one `kind`, which have the same code, only the first is looked at.
+        """
+        with self._lock:
+            is_known = kind in self._looked_at
+            self._looked_at.add(kind)
+        for text in [] if is_known else stray_randomness(root, method):
             with self._lock:
                 is_new = text not in self._warned
                 self._warned.add(text)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Protocol, TypeVar
 
 import attrs
@@ -14,7 +14,7 @@ from pdmp.compiler.graph.passes.enclosure.program import compile_enclosure
 from pdmp.compiler.graph.passes.surfaces import SurfaceNormal, SurfaceValues
 from pdmp.compiler.graph.program import Program
 from pdmp.compiler.graph.traced import Function, Part
-from pdmp.compiler.objects import VectorFunction, invoke
+from pdmp.compiler.objects import VectorFunction, invoke, invoke_each
 from pdmp.density.base import Density, counting_checks
 from pdmp.density.bind_checks import allowing_flat
 from pdmp.density.rows import RowDensity
@@ -26,6 +26,7 @@ T = TypeVar("T")
 
 # Native code is checked against the model at the start, and at random points about this far from it.
 _CHECK_DISTANCES = (0.0, 0.01, 0.3, 1.0)
+_POINTS_AT_ONCE = 32  # between which Ctrl-C is answered
 
 
 class Bindable(Protocol):
@@ -68,6 +69,18 @@ class ExactGradient:
             invoke(self.function, self._argument, self._share)
             out += self._share  # not a loop, since warm-up calls this from Python
         return self.rows
+
+    def evaluate_each(self, points: Floats, out: Floats) -> Iterator[tuple[int, int]]:
+        """Fill a row of `out` for each point, in Python. Yield the gradients and rows of each batch."""
+        points = np.ascontiguousarray(points, np.float64)
+        if self.block_rows or not self.function.is_native:
+            yield from ((1, self.evaluate(point, row)) for point, row in zip(points, out))
+            return
+        for first in range(0, len(points), _POINTS_AT_ONCE):
+            batch = slice(first, first + _POINTS_AT_ONCE)
+            count = invoke_each(self.function, points[batch], out[batch])
+            self.tally.gradients += count
+            yield count, count * self.rows
 
 
 class Oracle:

@@ -29,6 +29,8 @@ Part = TypeVar("Part", bound=Component)
 OUTSIDE_DOMAIN = (
     "The start is outside the domain that a part of the sampler gives with `in_domain`. Move it inside."
 )
+_BY_METHOD = ("adjusted", "atoms", "random", "proved")
+_REMEMBERED_CLASSES = 256  # several times the library's own parts
 _CONFINING = ("in_domain", "clock", "flow")
 
 
@@ -70,10 +72,9 @@ def in_domain(parts: Parts, position: Floats) -> bool:
 
 def check_traits(parts: Parts) -> None:
     """Refuse a part that claims a trait which the sampler does not have."""
-    found = attrs.asdict(parts.traits)
     for part in every_part(parts):
-        for name, is_claimed in attrs.asdict(_declared_by(part)).items():
-            if is_claimed and not found[name] and name != "local":
+        for name in _BY_METHOD:
+            if getattr(_declared_by(part), name) and not getattr(parts.traits, name):
                 raise CompositionError(
                     f"{type(part).__name__} declares Traits({name}=True), but that trait follows from a "
                     "method. The documentation of Traits names the one to override."
@@ -81,13 +82,15 @@ def check_traits(parts: Parts) -> None:
 
 
 def _declared_by(part: Component) -> Traits:
-    if isinstance(part.traits, Traits):  # a user's class may have something else of that name
-        declared = part.traits
-        if "traits" in vars(type(part)):
-            return declared
-    else:
-        declared = Traits()
-    methods = (getattr(type(part), name, None) for name in _CONFINING)
+    return _declared_by_class(type(part))  # type: ignore[arg-type] # classes are hashable
+
+
+@functools.lru_cache(_REMEMBERED_CLASSES)
+def _declared_by_class(cls: type[Component]) -> Traits:
+    declared = cls.traits if isinstance(cls.traits, Traits) else Traits()  # the name may have another use
+    if vars(cls).get("traits") is declared:
+        return declared
+    methods = (getattr(cls, name, None) for name in _CONFINING)
     is_users = any(inspect.isfunction(m) and not is_library_module(m.__module__) for m in methods)
     return attrs.evolve(declared, confines=declared.confines or is_users)
 
@@ -157,7 +160,8 @@ class ChainParts:
 
 
 def _inner_parts(owner: Parts | Component) -> dict[str, Component]:
-    return {name: value for name, value in attributes(owner).items() if isinstance(value, Component)}
+    # `isinstance` is slow for an abstract class.
+    return {name: value for name, value in attributes(owner).items() if Component in type(value).__mro__}
 
 
 def _add(part: Component, name: str, value: object) -> None:

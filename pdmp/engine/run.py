@@ -20,7 +20,7 @@ from pdmp.engine.boundaries.wrapping import with_boundary_events
 from pdmp.engine.failures import check_for_escape, check_for_ridge, failure
 from pdmp.engine.local.choice import build_process
 from pdmp.engine.loop import GOING, NEVER, Process
-from pdmp.engine.parts import ChainParts, Parts, in_domain, state_at
+from pdmp.engine.parts import ChainParts, Parts, every_part, in_domain, state_at
 from pdmp.engine.recorders import StepRecorder
 from pdmp.engine.recording import DrawGrid
 from pdmp.engine.window_log import WindowLog
@@ -121,7 +121,8 @@ class Run:
         self._chunk_steps = 2
         self._exact: ExactGradient | None = None
         self._advance: Callable[[], int] = self.stepper.advance
-        oracle.compiler.check_randomness(self.stepper, "advance")
+        kind = type(self.stepper), *map(type, every_part(running))
+        oracle.compiler.check_randomness(self.stepper, "advance", kind)
         if oracle.engine == "compiled":
             native = oracle.compiler.attempt(lambda: compile_method(self.stepper, "advance"))
             self._advance = native or self._advance
@@ -161,11 +162,11 @@ class Run:
         ray = self.process.ray
         out = np.empty((len(points), points.shape[1] + 1))
         with self._reporting():
-            for point, row in zip(points, out):
+            for count, rows in self._exact.evaluate_each(points, out):
+                ray.gradient_evaluations += count
+                ray.row_gradients += rows
                 if self.cancelled():
                     raise KeyboardInterrupt
-                ray.gradient_evaluations += 1
-                ray.row_gradients += self._exact.evaluate(point, row)
         return out
 
     def gradient_at(self, point: Floats) -> Floats:

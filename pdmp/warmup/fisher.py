@@ -163,7 +163,7 @@ def _aligned(coordinates: Preconditioner, x: Floats, g: Floats) -> Preconditione
     Whitening leaves the rotation free. The Zig-Zag does best when a hard direction has an axis to itself,
     since flips that the easy directions ask for then do not turn it back.
     """
-    values, vectors = np.linalg.eigh(np.cov(_misfits(coordinates, x, g).T))
+    values, vectors = np.linalg.eigh(_covariance(_misfits(coordinates, x, g)))
     if not values[-1] > max(_LEAST_MISFIT, _STANDS_OUT * values[-2]):
         return coordinates
     # The reflection that swaps that direction with its nearest axis disturbs the other axes least.
@@ -228,8 +228,8 @@ def _leading(rows: Floats) -> Floats:
 
 def _solve(z: Floats, h: Floats) -> tuple[Floats, Floats]:
     """The axes and standard deviations of the S that solves S cov(h) S = cov(z)."""
-    of_z = np.atleast_2d(np.cov(z.T))
-    of_h = np.atleast_2d(np.cov(h.T))
+    of_z = _covariance(z)
+    of_h = _covariance(h)
     floor = _RIDGE * np.sqrt(np.trace(of_z) * np.trace(of_h)) / len(of_z) + _LEAST_RIDGE
     ridge = floor * np.eye(len(of_z))
     values, vectors = np.linalg.eigh(of_h + ridge)
@@ -239,6 +239,11 @@ def _solve(z: Floats, h: Floats) -> tuple[Floats, Floats]:
     factor = inverse @ (vectors * np.maximum(values, floor**2) ** 0.25)  # S = factor @ factor.T
     axes, stretch, _ = np.linalg.svd(factor)
     return axes, np.clip(stretch, 1 / _MOST_CHANGE, _MOST_CHANGE)
+
+
+def _covariance(rows: Floats) -> Floats:
+    centred = rows - rows.mean(axis=0)  # np.cov takes several times as long on a small matrix
+    return centred.T @ centred / (len(rows) - 1)
 
 
 def _centred(coordinates: Preconditioner, g: Floats) -> Preconditioner:

@@ -6,5 +6,5 @@ assigned, and no reference is counted in the loop.
 """
 
 from pdmp.compiler.objects.blame import whereabouts
-from pdmp.compiler.objects.foreign import NativeFunction, VectorFunction, invoke
+from pdmp.compiler.objects.foreign import NativeFunction, VectorFunction, invoke, invoke_each
 from pdmp.compiler.objects.guarded import compile_method

@@ -46,6 +46,10 @@ class VectorFunction:
     failed: Integers
     keep: object = None  # what must stay alive for `address` to be valid
 
+    @property
+    def is_native(self) -> bool:
+        return self.keep is None
+
     @classmethod
     def wrap(cls, call: Any, inputs: int, outputs: int) -> "VectorFunction":
         """Wrap a native instance, or any Python callable, which native code then calls back."""
@@ -76,3 +80,12 @@ class VectorFunction:
 def invoke(function: VectorFunction, x: Floats, out: Floats) -> None:
     """Write `function` of `x` into `out`. Both must be contiguous and of the function's sizes."""
     function.call(x, out)
+
+
+def invoke_each(function: VectorFunction, points: Floats, out: Floats) -> int:
+    """Call a native function for each row of two C-ordered matrices, and return their number. Runs in Python."""
+    call = _CALLBACK(function.address)
+    source, target = points.ctypes.data, out.ctypes.data
+    for i in range(len(points)):
+        call(source + i * points.strides[0], target + i * out.strides[0], function.context)
+    return len(points)

@@ -5,7 +5,7 @@ import functools
 import inspect
 import numbers
 import types
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -16,6 +16,7 @@ from pdmp.compiler.objects.fingerprint import fingerprint, short_hash
 from pdmp.errors import CompilationError
 
 _PYTHON = {"bool": bool, "int": int, "float": float}
+_SEQUENCES = (tuple, list)
 SCALARS = tuple(_PYTHON)
 GENERATOR_MEMBERS = ("state_address", "state", "next_uint64", "next_uint32", "next_double", "bit_generator")
 #: The first word of every struct points to one word that the whole tree shares. After an error, that holds
@@ -25,8 +26,7 @@ CULPRIT_WORD = 0
 _REMEMBERED_CLASSES = 512
 
 
-@attrs.frozen
-class StructField:
+class StructField(NamedTuple):
     """One attribute of a mirrored object.
 
     Attributes
@@ -155,6 +155,11 @@ class Mirror:
 
     def _classify(self, value: object, annotated_float: bool) -> tuple[str, int, object, str]:
         """Return a field's kind, its size in words, its detail, and what it adds to the layout's digest."""
+        cls = type(value)
+        if cls is float or cls is int:  # the commonest first, since the tests below are slow
+            return "int" if cls is int and not annotated_float else "float", 1, None, ""
+        if cls is np.ndarray and _as_array(value) is not None:
+            return _array_field(_array_type(value))  # type: ignore[arg-type]
         if isinstance(value, bool | np.bool_):
             return "bool", 1, None, ""
         if isinstance(value, numbers.Real):
@@ -167,7 +172,7 @@ class Mirror:
         if isinstance(getattr(value, "py_func", value), types.FunctionType):
             return "function", 0, value, fingerprint(value)
         if (array := _as_array(value)) is not None:
-            return "array", 1 + 2 * array.ndim, _array_type(array), str(_array_type(array))
+            return _array_field(_array_type(array))
         if is_record(value) and id(value) not in self._open:
             layout = self._add(value)
             return "object", 1, layout, layout.digest
@@ -208,13 +213,18 @@ def _annotated_floats(cls: type) -> frozenset[str]:
 
 
 def _as_array(value: object) -> np.ndarray | None:
-    if isinstance(value, tuple | list) and not hasattr(value, "_fields") and value:
+    if isinstance(value, _SEQUENCES) and not hasattr(value, "_fields") and value:
         if not all(isinstance(item, numbers.Real) for item in value):
             return None
         value = read_only(value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.dtype.isnative:
         return value
     return None
+
+
+@functools.cache
+def _array_field(array_type: tuple[str, int, str, bool]) -> tuple[str, int, object, str]:
+    return "array", 1 + 2 * array_type[1], array_type, str(array_type)
 
 
 def _array_type(array: np.ndarray) -> tuple[str, int, str, bool]:

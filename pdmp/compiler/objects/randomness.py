@@ -40,6 +40,7 @@ _SEEDING_KEYWORDS = frozenset({"generator", "random_state"})
 _READS = ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_FAST")
 _ATTRIBUTES = ("LOAD_ATTR", "LOAD_METHOD")
 _CALLS = ("PRECALL", "CALL")
+_PLAIN = (int, float, np.ndarray)
 _MOST_FUNCTIONS = 1024  # whose names are remembered: several times the library's own
 
 _names_in = functools.lru_cache(_MOST_FUNCTIONS)(names_in)
@@ -80,7 +81,7 @@ def _members(instance: object, seen: set[int], with_library: bool) -> Iterator[t
             yield from ((cls.__name__, name, function) for name, function in methods)
     is_container = isinstance(instance, list | tuple | dict)
     for key, value in (children(instance) if is_container else attributes(instance)).items():
-        if isinstance(value, int | float | np.ndarray):  # most are, and the tests below are slow
+        if isinstance(value, _PLAIN):  # most are, and the tests below are slow
             continue
         if _is_function(value):
             yield cls.__name__, str(key), value

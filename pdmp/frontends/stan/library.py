@@ -82,27 +82,29 @@ class StanModel:
     def constrain(self, rows: Floats, out: Floats, seed: int | None = None) -> str:
         """Fill a row of `out` for each point, and with a `seed` the derived numbers too.
 
-        A point that Stan rejects gets NaN. Return the first such message, or nothing.
+        A point that Stan rejects gets NaN. Return the last such message, or nothing.
         """
         library = self._library
         derived = seed is not None
         rng = library.bs_rng_construct(seed, None) if derived else None
-        first = ""
-        source, target = rows.ctypes.data, out.ctypes.data
+        complaint = ""
+        message = c_void_p()
+        # Each argument is converted once, since this loop runs for every draw.
+        call = functools.partial(
+            library.bs_param_constrain, c_void_p(self._model), c_bool(derived), c_bool(derived)
+        )
+        rest = c_void_p(rng), byref(message)
+        (source, across), (target, along) = ((x.ctypes.data, x.strides[0]) for x in (rows, out))
         try:
-            for i in range(len(rows)):
-                message = c_void_p()
-                x, y = source + i * rows.strides[0], target + i * out.strides[0]
-                with self._turn():
-                    failed = library.bs_param_constrain(self._model, derived, derived, x, y, rng, message)
-                if failed:
-                    out[i] = np.nan
-                    text = self._take(message)
-                    first = first or text
+            with self._turn():
+                for i in range(len(rows)):
+                    if call(source + i * across, target + i * along, *rest):
+                        out[i] = np.nan
+                        complaint = self._take(message)
         finally:
             if rng:
                 library.bs_rng_destruct(rng)
-        return first
+        return complaint
 
     def unconstrain(self, numbers: Floats) -> Floats:
         """Raises `ValueError`, with Stan's message, outside the supports."""
