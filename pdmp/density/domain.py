@@ -16,7 +16,7 @@ _SMALLEST_SIZE = 1e-3  # stands in for that of a coordinate near zero
 
 def started_inside(model: Density) -> Floats:
     """The start, moved into the domain if it is outside and a short search finds a way in."""
-    if not (model.has_boundary or model.hides_walls) or is_finite(attempt(model, model.start)):
+    if not (model.has_boundary or model.hides_walls) or _is_inside(model, model.start):
         return model.start
     rng = np.random.default_rng(0)
     for radius in _SEARCH_RADII:
@@ -24,9 +24,16 @@ def started_inside(model: Density) -> Floats:
             # Many walls may each need a move the same way, which independent signs would seldom give.
             signs = (1.0, -1.0, rng.choice([-1.0, 1.0], model.dimension))[min(trial % 4, 2)]
             point = model.start + radius * signs * rng.random(model.dimension)
-            if is_finite(attempt(model, point)):
+            if _is_inside(model, point):
                 return point
     return model.start
+
+
+def _is_inside(model: Density, point: Floats) -> bool:
+    """A library's own start, such as zero, may lie on a hidden wall, where no chain could begin."""
+    step = _TINY_STEP * np.maximum(np.abs(point), 1.0) * random_offsets(np.random.default_rng(0), len(point))
+    beside = [point + step, point - step] if model.hides_walls else []
+    return all(is_finite(attempt(model, z)) for z in [point, *beside])
 
 
 def check_volume(model: Density) -> None:

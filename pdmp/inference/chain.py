@@ -15,13 +15,14 @@ from pdmp.state import State
 from pdmp.stats import Stats
 from pdmp.stop import Stop
 from pdmp.storage.snapshot import require_fields
+from pdmp.warmup.lesson import Lesson
 from pdmp.warmup.stages import Warmup
 
 SAMPLING = "sampling"  # the stage after those of warm-up
 
 
 class Chain:
-    """A chain's path depends on the job and its index alone: not on where, or in what slices, it runs.
+    """A chain's path depends on the job, its index and its lesson: not on where or in what slices it runs.
 
     Attributes
     ----------
@@ -87,6 +88,15 @@ class Chain:
             events = self.events_in(sweeps)
             stop = attrs.evolve(stop, events=min(events, stop.events or events))
         return self.run.advance(stop, pause)
+
+    @property
+    def can_follow(self) -> bool:
+        """Whether it could still take a lesson. One that was restarted learns its own."""
+        return self.run is None and self.warmup.can_follow and not self.notices
+
+    def lesson(self) -> Lesson:
+        """What a chain that is sampling learned in its warm-up."""
+        return Lesson(self.preconditioner, self.warmup.tuned, self.warmup.schedule.mean_potential)
 
     def events_in(self, sweeps: float) -> int:
         return math.ceil(sweeps * self.warmup.sampler.sweep(self.job.oracle.model.dimension))

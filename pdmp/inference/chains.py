@@ -27,6 +27,7 @@ from pdmp.storage.checkpoint import Checkpoint
 from pdmp.storage.saved_run import SavedRun
 
 _SHORTEST_ROUND = 100.0  # in sweeps: diagnostics of less say nothing
+_TO_FIRST_EVENT = 1e-9  # in sweeps: a round that only takes a chain through its warm-up
 _AMPLE_ESS = 3  # times what was asked for. Draws that lack the ESS even then are too few for it
 _GROWTH_FOR_R_HAT = 1.5
 # A rule without an ESS has rounds too, so that a stuck chain is noticed early.
@@ -88,16 +89,24 @@ class Chains(Driver[Result]):
         return bool(self._chains)
 
     def run_round(self) -> None:
+        first, *others = self._chains
+        if followers := [chain for chain in others if chain.can_follow]:
+            self._advance([first], _TO_FIRST_EVENT)
+            for chain in followers:
+                chain.warmup.lesson = first.lesson()
+        self._advance(self._chains, self._sweeps)
+
+    def _advance(self, chains: list[Chain], sweeps: float) -> None:
         stop = self._limits()
         advance = self._workers.advance if self._workers else advance_here
 
         def work(chain: Chain, cancelled: Pause) -> bool:
-            arrived = advance(chain, stop, self._sweeps, cancelled)
+            arrived = advance(chain, stop, sweeps, cancelled)
             for saved in self._saved_runs:
                 saved.note(chain)
             return arrived
 
-        self._pool.repeat(work, self._chains)
+        self._pool.repeat(work, chains)
 
     def review(self) -> Review:
         job = self._job

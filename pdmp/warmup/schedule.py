@@ -10,6 +10,7 @@ from pdmp.warmup.window import Window
 
 _FIRST_WINDOW = 10.0  # short, since the first coordinates are the poorest
 _LONGEST_WINDOW = 1300.0  # leaves room for several windows within the total
+_LONGEST_FOLLOWING = 80.0  # after which a chain has spent much of what its own warm-up would cost
 _MOST_IN_ALL = 8000.0  # a chain that has not settled by then is left to the diagnostics
 # The fit is exact for a Gaussian, and needs more draws the further the target is from one.
 _ENOUGH_IF_GAUSSIAN = 30.0
@@ -58,6 +59,21 @@ class Schedule:
     far_from_bulk: bool = False
     wall_hits: int = 0
     done: bool = False
+
+    @classmethod
+    def following(cls, mean_potential: float) -> "Schedule":
+        """That of a chain which has a `Lesson`, and so has only to reach the bulk."""
+        return cls(mean_potential=mean_potential, stationary_windows=_STATIONARY_IN_A_ROW)
+
+    @property
+    def is_following(self) -> bool:
+        """Whether its stationary windows are another chain's."""
+        return self.stationary_windows > 0 and not self.total_sweeps
+
+    def lengthen(self) -> bool:
+        """Give a chain that follows more time to arrive, and return True, unless it has had enough."""
+        self.sweeps *= _GROWTH_IF_STATIONARY
+        return self.sweeps <= _LONGEST_FOLLOWING
 
     @property
     def discard(self) -> float:

@@ -24,6 +24,7 @@ from pdmp.storage.snapshot import rebuild, require_fields
 from pdmp.table import Table
 from pdmp.warmup.fisher import even_out_spreads, speed_up_slow_axes
 from pdmp.warmup.initialization import JITTER_RADIUS, descend, jitter, retreat
+from pdmp.warmup.lesson import Lesson, has_arrived
 from pdmp.warmup.schedule import Schedule
 from pdmp.warmup.window import Window, measure_window
 
@@ -34,6 +35,7 @@ SETTLING = "settling"  # the final process runs, and its bound learns
 
 _SETTLING_EVENTS = 200  # the adaptive bound needs this many to learn its slack, whatever the dimension...
 _SETTLING_SWEEPS = 50  # ...and the particle this many to forget its velocity
+_FOLLOWING_SWEEPS = 10  # in their place, for a chain whose settings are already tuned
 _SETTLING_EVENTS_WITHOUT_BOUND = 30  # with those sweeps, enough to adapt a step
 # A stage ends at this cost, even if it is short of events.
 _SPARE_GRADIENTS = 2000
@@ -43,6 +45,7 @@ _EXPLORING_SHARE = 0.8  # of a limit on warm-up. Settling needs the rest, to fin
 _WALL_HITS_BEFORE_RETREAT = 3
 _MOST_WALL_HITS = 20
 _GROWTH_BETWEEN_HESSIANS = 3
+_DRAWS_TO_ARRIVE = 8  # each costs a gradient
 _FINEST_SPACING = 2.0**-200  # the time scale is unknown, and the grid coarsens itself
 _NEARLY_GAUSSIAN = 2.0  # the Fisher divergence for each coordinate, below which differences can be trusted
 
@@ -70,6 +73,8 @@ class Warmup:
         New values for the fields of the configuration.
     tuning
         What the bound's pilot runs measured, if it made any.
+    lesson
+        What another chain has learned. It counts if it is set before this one begins.
     """
 
     def __init__(
@@ -86,6 +91,7 @@ class Warmup:
         self.schedule = Schedule()
         self.tuned: Record = {}
         self.tuning: Table | None = None
+        self.lesson: Lesson | None = None
         self._cancelled: Pause = never
         self._oracle = oracle
         self._setup = setup
@@ -116,6 +122,11 @@ class Warmup:
         return attrs.evolve(sampler, **self.tuned) if self.tuned else sampler  # type: ignore[misc]
 
     @property
+    def can_follow(self) -> bool:
+        """Whether it has not begun, and has coordinates to learn that set-up did not give."""
+        return self.stage == NEW and self._allowed != "fixed" and self._setup.bulk is None
+
+    @property
     def is_cut_short(self) -> bool:
         """Whether the limit ended a warm-up that is over."""
         return self._has_spent(1.0) or (self._limit is not None and not self.schedule.done)
@@ -131,8 +142,14 @@ class Warmup:
         while self.stage != SETTLING:
             if not self._finish_stage(pause) or pause():
                 return False
-        events = _SETTLING_SWEEPS * self.sampler.sweep(self._dimension)
-        events += _SETTLING_EVENTS if self.run.process.ray.size else _SETTLING_EVENTS_WITHOUT_BOUND
+        is_following = self.schedule.is_following
+        events = (_FOLLOWING_SWEEPS if is_following else _SETTLING_SWEEPS) * self.sampler.sweep(
+            self._dimension
+        )
+        if self.run.process.ray.size:
+            events += _SETTLING_EVENTS
+        elif not is_following:
+            events += _SETTLING_EVENTS_WITHOUT_BOUND
         if not self.run.advance(self._budget(events, 1.0), pause):
             return False
         self.tuned |= self.sampler.freeze(self.run.state.memories)
@@ -171,10 +188,12 @@ class Warmup:
         elif self.stage == CALIBRATING:
             self.tuning = self.run.calibrate()
             self._carry_on()
-        elif self._explore(pause):
-            self._end_window()
-        else:
+        elif not self._explore(pause):
             return False
+        elif self.schedule.is_following:
+            self._end_following()
+        else:
+            self._end_window()
         return True
 
     def _start(self) -> None:
@@ -184,6 +203,10 @@ class Warmup:
         stage = CALIBRATING if is_fixed else EXPLORING
         coordinates = self._setup.preconditioner or Preconditioner.identity(self._dimension)
         self.schedule.done = is_fixed and bulk is not None and self._given_start is None
+        if self.lesson is not None and self.can_follow:
+            coordinates = self.lesson.coordinates
+            self.tuned = dict(self.lesson.tuned)
+            self.schedule = Schedule.following(self.lesson.mean_potential)
         run = self._fresh_run(stage, coordinates, x0)
         if not in_domain(run.parts, x0 if self._given_start is None else self._given_start):
             raise InputError(OUTSIDE_DOMAIN)
@@ -217,6 +240,22 @@ class Warmup:
                     x = retreat(run.gradient_at, x)
                 x = self._descend(run, x, run.preconditioner)
                 run.move_to(x, -run.particle.velocity)
+
+    def _end_following(self) -> None:
+        """Settle in the lesson's coordinates if the chain has arrived. Else go on, or learn its own."""
+        run = self.run
+        with run.timing():
+            kept = run.process.grid.kept()
+            later = kept[len(kept) // 2 :]
+            z = later[:: max(1, len(later) // _DRAWS_TO_ARRIVE)]
+            potentials = run.gradients_at(run.preconditioner.to_target(z))[:, -1]
+        if has_arrived(z, potentials, self.schedule.mean_potential) or self._has_spent(_EXPLORING_SHARE):
+            self.schedule.done = not self._has_spent(_EXPLORING_SHARE)
+            self._enter(CALIBRATING, self._fresh_run(CALIBRATING, run.preconditioner, run.last_draw()))
+        elif not self.schedule.lengthen():
+            self.schedule = Schedule()
+            self.tuned = {}
+            self._enter(EXPLORING, self._fresh_run(EXPLORING, run.preconditioner, run.last_draw()))
 
     def _end_window(self) -> None:
         run = self.run
@@ -302,7 +341,7 @@ class Warmup:
 
     def _sampler_at(self, stage: str) -> Sampler:
         if stage == EXPLORING and self._allowed != "fixed":
-            return self.sampler.explorer(self._dimension)
+            return self._setup.sampler.explorer(self._dimension)
         return self.sampler.rehearsal()
 
     def _is_explored(self) -> bool:

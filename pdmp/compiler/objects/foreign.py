@@ -83,7 +83,7 @@ def invoke(function: VectorFunction, x: Floats, out: Floats) -> None:
 
 
 def invoke_each(function: VectorFunction, points: Floats, out: Floats) -> int:
-    """Call a native function for each row of two C-ordered matrices, and return their number. Runs in Python."""
+    """Call a native function from Python for each row of two C-ordered matrices. Return their number."""
     call = _CALLBACK(function.address)
     source, target = points.ctypes.data, out.ctypes.data
     for i in range(len(points)):

@@ -90,9 +90,8 @@ class StanModel:
         complaint = ""
         message = c_void_p()
         # Each argument is converted once, since this loop runs for every draw.
-        call = functools.partial(
-            library.bs_param_constrain, c_void_p(self._model), c_bool(derived), c_bool(derived)
-        )
+        first = c_void_p(self._model), c_bool(derived), c_bool(derived)
+        call = functools.partial(library.bs_param_constrain, *first)
         rest = c_void_p(rng), byref(message)
         (source, across), (target, along) = ((x.ctypes.data, x.strides[0]) for x in (rows, out))
         try:

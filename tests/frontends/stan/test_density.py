@@ -358,3 +358,9 @@ def test_included_files_are_found_beside_the_program_and_count_as_part_of_it(tmp
     (tmp_path / "rest.stan").write_text("generated quantities { real y = -x; }")
     with pytest.raises(pdmp.InputError, match="the Stan program differs"):
         pdmp.sample(target, resume=result)
+
+
+def test_a_start_in_a_corner_of_the_support_is_moved_inside():
+    model = "x[1] ~ uniform(-1, 0); x[2] ~ uniform(0, 1); x[3] ~ uniform(-1, 0);"
+    x = pdmp.sample(stan(f"parameters {{ vector[3] x; }} model {{ {model} }}"), seed=1).draws["x"]
+    np.testing.assert_allclose(x.mean(axis=(0, 1)), [-0.5, 0.5, -0.5], atol=4 * 0.29 / np.sqrt(1000))
