@@ -62,12 +62,16 @@ def ours(target, seed):
     return Fit(draws, scaled(seconds, min(result.stats.seconds, seconds), ess), gradients, doubt)
 
 
-def nuts(model, shapes, seed):
+def nuts(model, target, seed):
+    density = target.bind()
+    start = time.process_time()
+    density.derive(np.broadcast_to(density.start, (4, NUTS_ITERATIONS, density.dimension)), seed)
+    writing = time.process_time() - start  # of the warm-up's draws, which are kept only to count their steps
     start = time.process_time()
     with contextlib.redirect_stdout(io.StringIO()):
         fit = model.sample(seed=seed, save_warmup=True, parallel_chains=1, refresh=0)
-    seconds = time.process_time() - start
-    draws = {name: fit.draws(name)[:, NUTS_ITERATIONS:] for name in shapes}
+    seconds = time.process_time() - start - writing
+    draws = {name: fit.draws(name)[:, NUTS_ITERATIONS:] for name in target.x0}
     steps = fit["n_leapfrog__"].reshape(4, -1) + 1
     divergent = fit["divergent__"].reshape(4, -1)[:, NUTS_ITERATIONS:].mean()
     worst = diagnostics.worst(draws)
@@ -88,25 +92,26 @@ def worst_gap(draws, reference):
     return max(gaps) / (4.5 + 0.5 * math.log10(len(gaps)))
 
 
-def nuts_fits(database, name, shapes, seeds, keep):
+def nuts_fits(database, name, target, seeds, keep):
     path = output_path(f"nuts/{name}-{len(seeds)}.pickle")
     if keep and path.exists():
         return [Fit(*fields) for fields in pickle.loads(path.read_bytes())]
     model = stanli.Model(stan_file=database.program(name), data=database.data(name))
-    fits = [nuts(model, shapes, seed) for seed in seeds]
+    fits = [nuts(model, target, seed) for seed in seeds]
     path.write_bytes(pickle.dumps([attrs.astuple(fit, recurse=False) for fit in fits]))
     return fits
 
 
 def measure(clone, name, seeds, keep):
     problem = pdmp.gallery.posteriordb(clone, name)
-    shapes = {key: value.shape for key, value in problem.target.x0.items()}
-    theirs = nuts_fits(Database(clone), name, shapes, seeds, keep)
+    theirs = nuts_fits(Database(clone), name, problem.target, seeds, keep)
     with warnings.catch_warnings():  # so that the loop is compiled for this model's coordinates
         warnings.simplefilter("ignore", pdmp.PDMPWarning)
         pdmp.sample(problem.target, stop=pdmp.Stop(events=10), chains=1, seed=seeds[0], progress=False)
     mine = [ours(problem.target, seed) for seed in seeds]
-    reference = problem.reference or {key: np.concatenate([f.draws[key] for f in theirs]) for key in shapes}
+    reference = problem.reference or {
+        key: np.concatenate([f.draws[key] for f in theirs]) for key in theirs[0].draws
+    }
     seconds, gradients = (
         [np.median([getattr(fit, cost) for fit in fits]) for fits in (mine, theirs)]
         for cost in ("seconds", "gradients")

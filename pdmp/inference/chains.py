@@ -15,6 +15,7 @@ from pdmp.inference import report
 from pdmp.inference.chain import Chain
 from pdmp.inference.continuation import Continuation
 from pdmp.inference.job import Job
+from pdmp.inference.judge import Judge
 from pdmp.inference.modes import Modes
 from pdmp.inference.parallel.executor import Workers
 from pdmp.inference.parallel.thread_limits import cores
@@ -63,6 +64,7 @@ class Chains(Driver[Result]):
         self._saved_runs: list[SavedRun] = [continuation, checkpoint] if checkpoint else [continuation]
         self._workers = workers
         self._bar = bar
+        self._judge = Judge(job)
         self._threads = min(job.chains, most_threads or (job.chains if workers else cores()))
         self._chains: list[Chain] = []
         self._about_derived: tuple[str, ...] = ()
@@ -115,11 +117,11 @@ class Chains(Driver[Result]):
             return Review(None, 1.0)
         if job.stop.ess is None:
             return Review(None, _GROWTH_OF_LOOKS)
-        found = judged = report.judge(self._chains, None)
+        found = judged = self._judge.worst(report.gather(self._chains, None))
         self._bar.note_ess(found.ess, self._chains)
         if job.draws and job.stop.ess <= found.ess < _AMPLE_ESS * job.stop.ess:
             # The draws that are returned should have the ESS too.
-            judged = report.judge(self._chains, job.draws)
+            judged = self._judge.worst(report.gather(self._chains, job.draws))
         disagree = judged.r_hat >= report.R_HAT_LIMIT
         factor = growth(judged.ess, job.stop.ess) or (_GROWTH_FOR_R_HAT if disagree else None)
         may_give_up = job.stop.is_open_ended  # a limit that the user set is theirs to spend
@@ -136,14 +138,14 @@ class Chains(Driver[Result]):
         self._sweeps *= factor
 
     def outcome(self, complete: bool) -> Result:
-        result = report.assemble(self._job, self._chains, complete)
+        result = report.assemble(self._job, self._chains, self._judge, complete)
         self._about_derived = result.warnings
         result = self._with_warnings(result)
         return attrs.evolve(result, continuation=self._continuation.for_result(result, self._saved_sweeps))
 
     def notices(self, outcome: Result, shortfall: Worst | None) -> list[Notice]:
         about_derived: list[Notice] = [(text, DataWarning) for text in self._about_derived]
-        return [*report.notices(self._chains, outcome, shortfall), *about_derived]
+        return [*report.notices(self._chains, outcome, shortfall, self._judge.verdict()), *about_derived]
 
     def interruption(self, outcome: Result) -> str:
         count = next(iter(outcome.draws.values())).shape[1]

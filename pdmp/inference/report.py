@@ -9,13 +9,13 @@ from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record, describe
 from pdmp.bounds.base import EVENT_TIMES
 from pdmp.density.base import Derived
-from pdmp.density.circles import unwrap
 from pdmp.density.hidden_steps import step_notices
 from pdmp.diagnostics import Worst, worst
 from pdmp.engine.driver import Notice, violation_notices
 from pdmp.errors import ConvergenceWarning, PrecisionWarning
 from pdmp.inference.chain import Chain
 from pdmp.inference.job import Job
+from pdmp.inference.judge import Judge
 from pdmp.inference.labels import labels_by_position
 from pdmp.inference.modes import Modes
 from pdmp.inference.result import Result, sampled_draws
@@ -37,13 +37,7 @@ def gather(chains: Sequence[Chain], count: int | None, until: float | None = Non
     return np.stack([chain.draws(count or available, until) for chain in chains])
 
 
-def judge(chains: Sequence[Chain], count: int | None) -> Worst:
-    """The least converged elements among the draws that `gather` gives."""
-    model = chains[0].job.oracle.model
-    return worst(chains[0].job.counted(unwrap(model.constrain(gather(chains, count)), model.layout.circular)))
-
-
-def assemble(job: Job, all_chains: Sequence[Chain], complete: bool) -> Result:
+def assemble(job: Job, all_chains: Sequence[Chain], judge: Judge, complete: bool) -> Result:
     """The result so far. Chains without draws are left out, unless that is all of them or there are none."""
     model = job.oracle.model
     until = job.stop.time
@@ -55,7 +49,7 @@ def assemble(job: Job, all_chains: Sequence[Chain], complete: bool) -> Result:
         points = gather(chains, count, until)
     else:
         points = np.zeros((job.chains, 0, model.dimension))
-    draws = model.constrain(points)
+    draws = judge.constrain(points)
     derived = _derive(job, points)
     sampling = [chain for chain in chains if chain.run]
     names = sorted({chain.warmup.sampler.name() for chain in sampling or chains})
@@ -89,14 +83,19 @@ def assemble(job: Job, all_chains: Sequence[Chain], complete: bool) -> Result:
     )
 
 
-def notices(all_chains: Sequence[Chain], result: Result, shortfall: Worst | None) -> list[Notice]:
-    """What the user must know about a finished run. `shortfall` is set if a limit came before the ESS."""
+def notices(
+    all_chains: Sequence[Chain], result: Result, shortfall: Worst | None, verdict: Worst | None
+) -> list[Notice]:
+    """What the user must know about a finished run.
+
+    `shortfall` is set if a limit came before the ESS, and `verdict` if the stop has judged these very draws.
+    """
     job = all_chains[0].job
     stop = job.stop
     chains, length = next(iter(result.draws.values())).shape[:2]
     step = max(1, length // _DRAWS_TO_JUDGE)
     draws = {name: values[:, ::step] for name, values in sampled_draws(result).items()}
-    judged = worst(draws)
+    judged = verdict if verdict and not stop.names else worst(draws)
     if stop.names:  # the others' R-hat is still evidence against the whole run
         counted = worst(job.counted(draws))
         judged = judged._replace(ess=counted.ess, ess_label=counted.ess_label)
