@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.fft import irfft, next_fast_len, rfft
 from scipy.special import ndtri
 
 from pdmp._utils.arrays import Floats, Integers
@@ -23,6 +22,7 @@ from pdmp.table import element_label
 
 __all__ = ["ess_bulk", "ess_tail", "mcse_mean", "mcse_sd", "r_hat"]
 
+R_HAT_LIMIT = 1.01  # as Vehtari and others (2021) advise
 NEGLIGIBLE_MASS = 1e-3  # of a mode, relative to the best. A default run's Monte Carlo error is far larger
 
 _FEWEST_DRAWS = 4  # each half of a chain needs two for a variance
@@ -30,7 +30,13 @@ _TAIL_PERCENTS = (5, 95)
 # Elements are taken in blocks of about this many values, which bounds memory and keeps the work in cache.
 _BLOCK_VALUES = 2**16
 # Draws that mix well need few lags, and that many dot products cost a fraction of a Fourier transform.
-_DIRECT_LAGS = 24
+_DIRECT_LAGS = 20
+_SHORT_CHAIN = 1000  # BLAS shares a longer product among threads, whose number would change its rounding
+# Of more than a few elements, `worst` ranks only the likeliest.
+_FEW_ELEMENTS = 24
+_FEWEST_SUSPECTS = 2  # by each measure
+_JOINED_VALUES = 2**20  # up to which a copy of all parameters costs less than a pass over each
+_ROUGH_ELEMENTS = 64  # in a block, at least, so that it is read from long runs of memory
 
 
 class Worst(NamedTuple):
@@ -151,23 +157,73 @@ def worst(draws: Mapping[str, ArrayLike]) -> Worst:
     def ess_and_r_hat(block: _Block) -> list[Floats]:
         return [np.minimum(block.ess_bulk(), block.ess_tail()), block.r_hat()]
 
-    sizes = []
-    ratios = []
-    for name, values in draws.items():
-        values = np.asarray(values)
-        size, ratio = _each(values, ess_and_r_hat, when_too_few=[0.0, np.nan]).reshape(2, -1)
-        moving = np.flatnonzero((values != values[:1, :1]).any(axis=(0, 1)))
-        if moving.size:
-            size = np.where(np.isnan(size), 0.0, size)
-            ratio = np.where(np.isnan(ratio), np.inf, ratio)
-            low = moving[size[moving].argmin()]
-            high = moving[ratio[moving].argmax()]
-            sizes.append((float(size[low]), element_label(name, values.shape[2:], low)))
-            ratios.append((float(ratio[high]), element_label(name, values.shape[2:], high)))
-    first = next(iter(draws), "")
-    least_ess, ess_label = min(sizes, default=(0.0, first))
-    largest_r_hat, r_hat_label = max(ratios, default=(math.inf, first))
-    return Worst(ess=least_ess, ess_label=ess_label, r_hat=largest_r_hat, r_hat_label=r_hat_label)
+    arrays = {name: _as_draws(values) for name, values in draws.items()}
+    flats = [values.reshape(*values.shape[:2], math.prod(values.shape[2:])) for values in arrays.values()]
+    firsts = np.cumsum([0, *(flat.shape[2] for flat in flats)])
+    if firsts[-1] > _FEW_ELEMENTS:
+        chosen = _suspects(flats)
+        flats = [
+            flat.take(chosen[(a <= chosen) & (chosen < b)] - a, 2)
+            for flat, a, b in zip(flats, firsts, firsts[1:])
+        ]
+    else:
+        chosen = np.arange(firsts[-1])
+    values = np.concatenate(flats, axis=2) if flats else np.zeros((0, 0, 0))
+    is_moving = (values != values[:1, :1]).any(axis=(0, 1))
+    if not is_moving.any():
+        first = next(iter(draws), "")
+        return Worst(ess=0.0, ess_label=first, r_hat=math.inf, r_hat_label=first)
+
+    def label(place: np.intp) -> str:
+        element = chosen[is_moving][place]
+        owner = np.searchsorted(firsts, element, side="right") - 1
+        name = list(arrays)[owner]
+        return element_label(name, arrays[name].shape[2:], element - firsts[owner])
+
+    sizes, ratios = _each(values, ess_and_r_hat, when_too_few=[0.0, np.nan])[:, is_moving]
+    sizes = np.where(np.isnan(sizes), 0.0, sizes)
+    ratios = np.where(np.isnan(ratios), np.inf, ratios)
+    return Worst(
+        ess=float(sizes.min()),
+        ess_label=label(sizes.argmin()),
+        r_hat=float(ratios.max()),
+        r_hat_label=label(ratios.argmax()),
+    )
+
+
+def _suspects(flats: list[np.ndarray]) -> Integers:
+    """The elements that may be the worst, by estimates that need no ranks and cost a tenth as much.
+
+    The tail ESS is exact but for rounding. In the others, clipping at the tails stands in for ranking.
+    """
+
+    def badness(block: _Block) -> list[Floats]:
+        halves = block.halves
+        ordered = np.sort(block.pooled)
+        low, middle, high = (_percentile(ordered, percent) for percent in (5, 50, 95))
+        tail = np.minimum(*(_ess((halves <= cut).astype(halves.dtype)) for cut in (low, high)))
+        is_spread = high > low  # an element that is mostly one value has all of its signal beyond the cuts
+        halves = np.clip(halves, np.where(is_spread, low, -np.inf), np.where(is_spread, high, np.inf))
+        halves -= middle
+        halves /= np.where(is_spread, high - low, 1.0)
+        found = [-tail, -_ess(halves), _r_hat(halves), _r_hat(np.abs(halves))]
+        return [np.where(ordered[:, 0] == ordered[:, -1], -np.inf, measure) for measure in found]
+
+    if sum(flat.size for flat in flats) < _JOINED_VALUES:
+        flats = [np.concatenate(flats, axis=2)]
+    found = [_each(flat, badness, when_too_few=[np.nan] * 4, is_rough=True) for flat in flats]
+    by_tail, *by_others = np.argsort(np.hstack(found))  # a NaN sorts last, and so counts as the worst
+    count = _FEWEST_SUSPECTS + round(len(by_tail) ** 0.25)  # with more elements, more come close to the worst
+    return np.unique([by_tail[-1], *np.array(by_others)[:, -count:].ravel()])
+
+
+def _as_draws(draws: ArrayLike) -> np.ndarray:
+    draws = np.asarray(draws)
+    if draws.ndim < 2:
+        raise InputError(
+            f"Draws must be shaped (chain, draw, ...), not {draws.shape}. For one chain, pass draws[None]."
+        )
+    return draws
 
 
 def _each(
@@ -175,22 +231,25 @@ def _each(
     measure: Callable[["_Block"], list[Floats]],
     when_too_few: list[float],
     fewest_draws: int = _FEWEST_DRAWS,
+    is_rough: bool = False,
 ) -> Floats:
-    """Apply `measure` to all elements, a block at a time. The result is shaped (quantity, ...)."""
-    draws = np.asarray(draws)
-    if draws.ndim < 2:
-        raise InputError(
-            f"Draws must be shaped (chain, draw, ...), not {draws.shape}. For one chain, pass draws[None]."
-        )
+    """Apply `measure` to all elements, a block at a time. The result is shaped (quantity, ...).
+
+    If it `is_rough`, a block holds each element's distances from its first draw, in single precision.
+    """
+    draws = _as_draws(draws)
     chains, length, *shape = draws.shape
     count = math.prod(shape)
     out = np.repeat(np.array(when_too_few)[:, None], count, axis=1)
     if chains and length >= fewest_draws:
         flat = draws.reshape(chains, length, count)
-        step = max(1, _BLOCK_VALUES // (chains * length))
+        step = max(_ROUGH_ELEMENTS if is_rough else 1, _BLOCK_VALUES // (chains * length))
         for start in range(0, count, step):
-            values = np.ascontiguousarray(flat[:, :, start : start + step].transpose(2, 0, 1), dtype=float)
+            values = flat[:, :, start : start + step]
             with np.errstate(all="ignore"):
+                if is_rough:
+                    values = np.subtract(values, values[0, 0], dtype=float).astype(np.float32)
+                values = np.ascontiguousarray(values.transpose(2, 0, 1), np.float32 if is_rough else float)
                 measured = measure(_Block(values))
             out[:, start : start + step] = np.where(np.isnan(values).any(axis=(1, 2)), np.nan, measured)
     return out.reshape(len(out), *shape)
@@ -233,7 +292,7 @@ class _Block:
     def ess_tail(self) -> Floats:
         # Splitting an odd number of draws drops the middle one, which still counts for the quantiles.
         ordered = self.ranking[1] if self.halves.size == self.values.size else np.sort(self.pooled)
-        cuts = [ordered[:, (ordered.shape[1] - 1) * percent // 100, None, None] for percent in _TAIL_PERCENTS]
+        cuts = [_percentile(ordered, percent) for percent in _TAIL_PERCENTS]
         return np.minimum(*(_ess((self.halves <= cut).astype(float)) for cut in cuts))
 
     def r_hat(self) -> Floats:
@@ -254,6 +313,11 @@ class _Block:
         # The delta method, from the error of the variance.
         variance = squares.var(axis=(1, 2)) / _ess(_split(squares)) / (4 * squares.mean(axis=(1, 2)))
         return np.where(unit == 0, 0.0, unit * np.sqrt(variance))
+
+
+def _percentile(ordered: Floats, percent: int) -> Floats:
+    """That of each sorted row, shaped to broadcast against (element, chain, draw)."""
+    return ordered[:, (ordered.shape[1] - 1) * percent // 100, None, None]
 
 
 def _split(values: Floats) -> Floats:
@@ -304,17 +368,22 @@ def _ess(chains: Floats) -> Floats:
     """The effective sample size for the mean of split chains, shaped (element, chain, draw)."""
     _, count, length = chains.shape
     means = chains.mean(axis=2)
-    centred = chains - means[:, :, None]
+    # With zeros after each chain, one dot product serves for all, if they are short.
+    spaced = np.zeros((len(chains), count, length + _DIRECT_LAGS), chains.dtype)
+    centred = np.subtract(chains, means[:, :, None], out=spaced[:, :, :length])
+    rows = spaced.reshape(len(chains), 1, -1) if length < _SHORT_CHAIN else spaced
     between = means.var(axis=1, ddof=1)
     lags = 2 * max(0, (length - 3) // 2) + 2
 
     products = []
     for lag in range(min(lags, _DIRECT_LAGS)):
-        products.append(np.vecdot(centred[:, :, lag:], centred[:, :, : length - lag]).sum(axis=1))
+        products.append(np.vecdot(rows[..., lag:], rows[..., : -lag or None]).sum(axis=1))
     time, ended = _autocorrelation_time(np.stack(products, axis=1) / (count * length), between, length)
     constant = (products[0] == 0) & (between == 0)
     slow = ~ended & ~constant
     if lags > _DIRECT_LAGS and slow.any():
+        from scipy.fft import irfft, next_fast_len, rfft  # slow to import
+
         padded = next_fast_len(2 * length, real=True)
         spectrum = rfft(centred[slow], padded)
         power = (np.square(spectrum.real) + np.square(spectrum.imag)).sum(axis=1)

@@ -7,8 +7,8 @@ import attrs
 class Traits:
     """The traits of a part, or those of a whole sampler at `simulator.traits`.
 
-    A part declares the first two as a class attribute, `traits = Traits(needs_potential=True)`, and any part
-    that wraps it has them too. The others are declared by the method or the class that is named below.
+    A part declares the first three as a class attribute, `traits = Traits(needs_potential=True)`, and any
+    part that wraps it has them too. The others are declared by the method or the class that is named below.
 
     Parameters
     ----------
@@ -17,6 +17,8 @@ class Traits:
     confines
         Its own events may keep the particle in a region, so the potential may be flat. A part that
         overrides `in_domain`, `clock` or `flow`, and declares no traits, is taken to do so.
+    follows_funnels
+        Its flow straightens the `funnel` of the target's preconditioner, so warm-up may look for one.
     adjusted
         Its draws are the states after a Metropolis test: see `EventKernel.draw_kinds`.
     atoms
@@ -31,6 +33,7 @@ class Traits:
 
     needs_potential: bool = False
     confines: bool = False
+    follows_funnels: bool = False
     adjusted: bool = False
     atoms: bool = False
     random: bool = False

@@ -129,3 +129,26 @@ def test_memory_does_not_follow_the_number_of_parameters():
     finally:
         tracemalloc.stop()
     assert peak < draws.nbytes / 2
+
+
+@pytest.mark.parametrize("fault", ["slow", "shifted", "wide", "sticky tail", "nan", "mostly zero"])
+def test_the_worst_of_many_elements_is_found_without_ranking_them_all(fault):
+    rng = np.random.default_rng(0)
+    draws = np.exp(rng.normal(size=(4, 400, 300))) + 1e9 * (np.arange(300) % 2)
+    draws[..., 5] = 1.0
+    bad = rng.normal(size=(4, 400))
+    if fault == "slow":
+        bad = (bad + np.roll(bad, 1, axis=1) + np.roll(bad, 2, axis=1)) ** 3
+    elif fault == "sticky tail":
+        bad[:, 100:115] += 5
+    elif fault == "mostly zero":
+        bad *= (np.arange(400) < 30) & (np.arange(4)[:, None] == 0)
+    else:
+        bad[0] = {"shifted": bad[0] + 0.5, "wide": 2 * bad[0], "nan": np.nan}[fault]
+    draws[..., 222] = bad
+    found = diagnostics.worst({"a": draws[..., :200], "b": draws[..., 200:].reshape(4, 400, 10, 10)})
+    moving = np.delete(draws, 5, axis=2)
+    least = np.nan_to_num(np.minimum(diagnostics.ess_bulk(moving), diagnostics.ess_tail(moving))).min()
+    most = np.nan_to_num(diagnostics.r_hat(moving), nan=np.inf, posinf=np.inf).max()
+    assert (found.ess, found.r_hat) == pytest.approx((least, most))
+    assert "b[2, 2]" in (found.ess_label, found.r_hat_label)

@@ -38,7 +38,7 @@ def zig_zag(**parts):
         (pdmp.LocalZigZag(), Traits(local=True)),
         (pdmp.SubsampledZigZag(), Traits(random=True)),
         (pdmp.ZigZag(bound=pdmp.ProvedBound()), Traits(proved=True)),
-        (pdmp.RandomizedHMC(), Traits(adjusted=True, needs_potential=True)),
+        (pdmp.RandomizedHMC(), Traits(adjusted=True, needs_potential=True, follows_funnels=True)),
     ],
 )
 def test_the_traits_of_the_librarys_samplers(sampler, expected):

@@ -26,6 +26,11 @@ def read_only(values: ArrayLike, dtype: DTypeLike | None = None) -> np.ndarray:
     return array
 
 
+def read_only_floats(values: ArrayLike) -> Floats:
+    """As `read_only`, in float64."""
+    return read_only(values, np.float64)
+
+
 def is_tensor(value: object) -> bool:
     """Whether a value is a tensor of torch, which must have been imported if so."""
     return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))

@@ -74,8 +74,11 @@ def _is_record_class(cls: type) -> bool:
 def attributes(instance: object) -> dict[str, object]:
     """An object's own attributes, whether it keeps them in slots, in a dict or as a named tuple."""
     found = {}
-    for name in (*_declared_names(type(instance)), *getattr(instance, "__dict__", ())):  # type: ignore[arg-type]
-        if (value := getattr(instance, name, _UNSET)) is not _UNSET and name[:2] != "__":
+    names = _declared_names(type(instance))  # type: ignore[arg-type]
+    if others := getattr(instance, "__dict__", None):
+        names = (*names, *(name for name in others if name[:2] != "__"))
+    for name in names:
+        if (value := getattr(instance, name, _UNSET)) is not _UNSET:
             found[name] = value
     return found
 

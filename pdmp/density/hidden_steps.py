@@ -1,7 +1,9 @@
 """Walls and jumps that show only in a density's potential: see `Density.hides_walls`."""
 
+import functools
 import heapq
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,11 +17,11 @@ _SMALLEST_JUMP = 0.01  # in U, which is a change of 1% in the density
 _SHORTEST_SHARE = 2.0**-30  # of a segment, across which no slope could pass for a jump
 
 
-def find_step(density: Density, draws: Floats) -> Floats | None:
+def find_step(evaluate: Callable[[Floats], Floats], draws: Floats) -> Floats | None:
     """A point between some of the draws at which the potential jumps or is infinite, if one is found.
 
     Along a smooth stretch the change in U is the integral of its slope. The stretch that departs most from
-    that is halved, until none departs or one is too short to halve.
+    that is halved, until none departs or one is too short to halve. `evaluate` gives [gradient..., U].
     """
     pairs = np.random.default_rng(0).integers(len(draws), size=(_SEGMENTS, 2))
     stretches: list[tuple[float, int, float, tuple[Floats, ...]]] = []
@@ -34,13 +36,13 @@ def find_step(density: Density, draws: Floats) -> Floats | None:
             heapq.heappush(stretches, (-defect / share, count, share, (a, at_a, b, at_b)))
 
     for a, b in draws[pairs]:
-        add(1.0, a, attempt(density, a), b, attempt(density, b))
+        add(1.0, a, evaluate(a), b, evaluate(b))
     for _ in range(_MOST_CUTS):
         if not stretches:
             break
         *_, share, (a, at_a, b, at_b) = heapq.heappop(stretches)
         middle = 0.5 * (a + b)
-        at_middle = attempt(density, middle)
+        at_middle = evaluate(middle)
         if share < _SHORTEST_SHARE or at_middle[-1] == math.inf:
             return middle
         if is_finite(at_middle):
@@ -51,7 +53,9 @@ def find_step(density: Density, draws: Floats) -> Floats | None:
 
 def step_notices(density: Density, draws: Floats) -> list[str]:
     """A warning for a sampler without a Metropolis test, if it has passed a step unseen."""
-    if not (density.hides_walls and len(draws)) or (place := find_step(density, draws)) is None:
+    if not (density.hides_walls and len(draws)):
+        return []
+    if (place := find_step(functools.partial(attempt, density), draws)) is None:
         return []
     return [
         f"The density jumps, or drops to zero, near {density.describe(place)}. This sampler follows only the "

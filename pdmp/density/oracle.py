@@ -26,6 +26,7 @@ T = TypeVar("T")
 
 # Native code is checked against the model at the start, and at random points about this far from it.
 _CHECK_DISTANCES = (0.0, 0.01, 0.3, 1.0)
+_FOREIGN_WORK = 2000  # for each coordinate, of native code that cannot be seen into: a small Stan model's
 _POINTS_AT_ONCE = 32  # between which Ctrl-C is answered
 
 
@@ -148,9 +149,9 @@ class Oracle:
     def gradient_work(self) -> float:
         """A count of one gradient's arithmetic. Without native code, all else is cheap beside it."""
         program = self.exact_program()
-        if program is None:
-            return math.inf
         model = self.model
+        if program is None:
+            return _FOREIGN_WORK * model.dimension if model.native() else math.inf
         return program.work * (model.rows / model.block_rows if model.block_rows else 1.0)
 
     def exact(self) -> ExactGradient:

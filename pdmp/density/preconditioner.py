@@ -1,14 +1,20 @@
 """The affine change of coordinates in which a process runs."""
 
+import functools
+from typing import Any
+
 import attrs
 import numpy as np
+from scipy.linalg import solve_triangular
 
-from pdmp._utils.arrays import Floats, Integers, read_only
+from pdmp._utils.arrays import Floats, Integers, read_only, read_only_floats
+from pdmp._utils.describe import Record
 from pdmp._utils.pickling import fills_new_fields
+from pdmp.density.funnel import Funnel
 
 
-def _owned(values: Floats) -> Floats:
-    return read_only(values, np.float64)
+def _as_funnel(funnel: Funnel | Record) -> Funnel:
+    return funnel if isinstance(funnel, Funnel) else Funnel(**funnel)
 
 
 def _owned_indices(values: Integers) -> Integers:
@@ -18,6 +24,7 @@ def _owned_indices(values: Integers) -> Integers:
 # In the units of `Program.work`. A link is dear, since each waits for the one before.
 _ENTRY_WORK = 3
 _LINK_WORK = 50
+_SMALL_DIMENSIONS = 500
 
 
 @fills_new_fields
@@ -31,23 +38,29 @@ class Preconditioner:
     - low-rank: R is I + basis.T diag(stretch - 1) basis, where the rows of `basis` are orthonormal.
     - sparse: R is the inverse of L.T, where L is the identity plus `weights` at the (row, column) pairs of
       `links`. They come in an order of elimination, in which L is triangular.
+
+    The `funnel` is no part of this map. It says how the scales of z depend on the place, which a flow may
+    follow: see `Traits`.
     """
 
-    shift: Floats = attrs.field(converter=_owned)
-    scale: Floats = attrs.field(converter=_owned)
-    dense: Floats = attrs.field(converter=_owned, default=np.zeros((0, 0)))
-    basis: Floats = attrs.field(converter=_owned, default=np.zeros((0, 0)))
-    stretch: Floats = attrs.field(converter=_owned, default=np.zeros(0))
+    shift: Floats = attrs.field(converter=read_only_floats)
+    scale: Floats = attrs.field(converter=read_only_floats)
+    dense: Floats = attrs.field(converter=read_only_floats, default=np.zeros((0, 0)))
+    basis: Floats = attrs.field(converter=read_only_floats, default=np.zeros((0, 0)))
+    stretch: Floats = attrs.field(converter=read_only_floats, default=np.zeros(0))
     links: Integers = attrs.field(
         converter=_owned_indices, default=_owned_indices(np.zeros((0, 2), np.int64))
     )
-    weights: Floats = attrs.field(converter=_owned, default=_owned(np.zeros(0)))
+    weights: Floats = attrs.field(converter=read_only_floats, default=read_only_floats(np.zeros(0)))
+    funnel: Funnel = attrs.field(converter=_as_funnel, default=Funnel(), kw_only=True, repr=False)
     _transposed: Floats = attrs.field(init=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
-        object.__setattr__(self, "_transposed", _owned(self.dense.T))  # so that both products read along rows
+        object.__setattr__(
+            self, "_transposed", read_only_floats(self.dense.T)
+        )  # so that both products read along rows
 
-    def to_record(self) -> dict[str, Floats]:
+    def to_record(self) -> Record:
         """The arguments that rebuild it."""
         return attrs.asdict(self, filter=lambda field, _: field.init)
 
@@ -76,7 +89,12 @@ class Preconditioner:
     @property
     def work(self) -> int:
         """A count of the arithmetic that the form adds to each gradient."""
-        return 2 * (_ENTRY_WORK * (self.dense.size + 2 * self.basis.size) + _LINK_WORK * len(self.links))
+        entries = self.dense.size + 2 * self.basis.size + 2 * self.funnel.gains.size
+        return 2 * (_ENTRY_WORK * entries + _LINK_WORK * (len(self.links) + len(self.funnel.floor)))
+
+    @property
+    def has_funnel(self) -> bool:
+        return len(self.funnel.hubs) > 0
 
     @property
     def is_identity(self) -> bool:
@@ -149,12 +167,21 @@ class Preconditioner:
             return self._solved(self.scale * gradient, transposed=False)
         return self._rotated(self.scale * gradient, inverse=False)
 
+    def whitened(self, x: Floats, gradients: Floats) -> tuple[Floats, Floats]:
+        """Rows of points and of gradients as the flow sees them, with any funnel straightened."""
+        return self.funnel.straightened(self.from_target(x), self.whiten_gradient(gradients))
+
     def with_axes_scaled(self, factors: Floats) -> "Preconditioner":
         """The map in which a unit of each z goes further by its factor. A low-rank form scales x instead."""
+        if self.has_funnel:
+            return attrs.evolve(self, funnel=self.funnel.with_axes_scaled(factors))
         if len(self.dense):
             return attrs.evolve(self, dense=self.dense * factors)
         weights = self.weights * factors[self.links[:, 0]] / factors[self.links[:, 1]]
         return attrs.evolve(self, scale=self.scale * factors, weights=weights)
+
+    def without_funnel(self) -> "Preconditioner":
+        return attrs.evolve(self, funnel=Funnel()) if self.has_funnel else self
 
     def linear_part(self) -> "Preconditioner":
         """The same map without its shift."""
@@ -193,24 +220,35 @@ class Preconditioner:
         along_basis = rows @ self.basis.T
         return rows + (along_basis * (stretch - 1)) @ self.basis
 
-    def _times_links(self, rows: Floats) -> Floats:
+    def _links_matrix(self, places: Integers) -> Any:
+        """L less the identity, with each coordinate at its place. It is dense in few dimensions."""
+        d = len(self.scale)
+        if d <= _SMALL_DIMENSIONS:
+            matrix = np.zeros((d, d))
+            matrix[*places[self.links.T]] = self.weights
+            return matrix
         from scipy.sparse import csc_array  # slow to import
 
-        return np.asarray(rows @ csc_array((self.weights, self.links.T), shape=(len(self.scale),) * 2))
+        return csc_array((self.weights, places[self.links.T].astype(np.int32)), shape=(d, d))
+
+    def _times_links(self, rows: Floats) -> Floats:
+        return np.asarray(rows @ self._links_matrix(np.arange(len(self.scale))))
 
     def _solved(self, rows: Floats, transposed: bool) -> Floats:
         """Each row times the inverse of L, or of L.T."""
-        from scipy.sparse import csc_array
-        from scipy.sparse.linalg import spsolve_triangular
-
         d = len(self.scale)
+        if d <= _SMALL_DIMENSIONS:
+            solve = functools.partial(solve_triangular, check_finite=False)
+        else:
+            from scipy.sparse.linalg import spsolve_triangular as solve  # type: ignore[no-redef]
         turns = np.full(d, len(self.links))
         turns[self.links[:, 1]] = np.arange(len(self.links))
         order = np.argsort(turns, kind="stable")
         places = np.argsort(order)
-        lower = csc_array((self.weights, places[self.links.T].astype(np.int32)), shape=(d, d))
-        columns = np.reshape(rows, (-1, d))[:, order].T
+        lower = self._links_matrix(places)
+        columns = np.reshape(rows, (-1, d)).take(order, axis=1).T
         if columns.size:
-            factor = lower.T if transposed else lower
-            columns = spsolve_triangular(factor, columns, lower=not transposed, unit_diagonal=True)
-        return np.ascontiguousarray(columns[places].T).reshape(np.shape(rows))
+            columns = solve(
+                lower.T if transposed else lower, columns, lower=not transposed, unit_diagonal=True
+            )
+        return columns.T.take(places, axis=1).reshape(np.shape(rows))

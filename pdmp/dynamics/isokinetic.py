@@ -18,8 +18,10 @@ from pdmp.traits import Traits
 
 _OUTER_KICK = 0.2113  # the share of a step in its first and last kick. It did best in our trials
 _TOLERANCE = 1.5  # in nats, on the energy within one step. Beyond it the step is taken in halves
+_QUIET = 0.02  # an error in one step that does not count against its length
 _DIVERGENT = 1000.0  # an error in energy, as in Stan
-# At a hidden wall a step is halved this often, in case it was only too long, and then turns round.
+_HALVINGS_AT_A_JUMP = 1  # the most, if the model may have one, since no halving would remove it
+# At a wall a step is halved this often, in case it was only too long, and then turns round.
 _HALVINGS_AT_A_WALL = 2
 _SLOTS = 4  # states in memory: the start, the current one, the next, and one to check reversibility
 
@@ -42,6 +44,10 @@ class Integration:
         The change in energy over the last step.
     work
         The steps of the current stretch, halved and repeated ones included.
+    obstructions, flown
+        The steps so far that a wall turned back, or that a jump kept rough, and the time of all steps.
+    room
+        For the funnel's arithmetic. The states are in its straightened coordinates.
     """
 
     positions: Floats
@@ -53,6 +59,9 @@ class Integration:
     end: int = 1
     error: float = 0.0
     work: int = 0
+    obstructions: int = 0
+    flown: float = 0.0
+    room: Floats = attrs.Factory(lambda: np.zeros((0, 0)))
 
 
 @attrs.frozen
@@ -76,7 +85,7 @@ class IsokineticDynamics(Dynamics[Integration]):
         Whether the step adapts towards an acceptance of 80%. That is for warm-up, since it biases the draws.
     """
 
-    traits = Traits(needs_potential=True)
+    traits = Traits(needs_potential=True, follows_funnels=True)
 
     step: float = attrs.field(default=1.0, validator=positive)
     most_steps: int = attrs.field(default=1000, validator=lambda _, __, n: require_count("most_steps", n, 1))
@@ -93,6 +102,7 @@ class IsokineticDynamics(Dynamics[Integration]):
             gradients=np.zeros(shape),
             potentials=np.zeros(_SLOTS),
             step=StepSize(float(self.step)),
+            room=target.preconditioner.funnel.room(),
         )
 
     def flow(self, state: State, duration: float, out: State) -> None:
@@ -102,29 +112,38 @@ class IsokineticDynamics(Dynamics[Integration]):
         step = min(duration / steps, longest)
         here = self._load(state)
         error = 0.0
-        taken = 0
+        smooth_error = 0.0  # that of the steps that met no wall or jump
+        smooth = 0
+        quiet = 0
         memory.work = 0
         for _ in range(steps):
             there = _free_slot(memory.start, here, here)
+            obstructions = memory.obstructions
             outcome = self._step(here, there, step)
+            memory.flown += step
             if outcome == _FAILED:
                 out.extra[DIVERGED] = 1.0
-                error = math.inf
+                error = smooth_error = math.inf
                 break
             if outcome == _BLOCKED:
                 velocity = memory.velocities[here]
                 combine(-1.0, velocity, 0.0, velocity, velocity)
-            else:
-                error += memory.error
-                taken += 1
-                here = there
+                continue
+            error += memory.error
+            here = there
+            if memory.obstructions == obstructions:
+                smooth_error += memory.error
+                smooth += 1
+                quiet += abs(memory.error) < _QUIET
         memory.end = here
-        copy(memory.positions[here], out.position)
+        copy(self._position(here), out.position)
         copy(memory.velocities[here], out.velocity)
         out.extra[ENERGY_ERROR] += error
         if self.adapts:
-            # Steps that were halved or blocked count against the acceptance.
-            memory.step.update(math.exp(-max(error, 0.0)) * taken / memory.work, duration > longest)
+            # No step is short enough to undo a small jump, so it also serves if most are nearly exact.
+            good = max(math.exp(-max(smooth_error, 0.0)) * smooth, quiet)
+            # Steps that were halved or obstructed count against the acceptance.
+            memory.step.update(good / memory.work, duration > longest)
 
     def residual(self, position: Floats, potential: float, gradient: Floats) -> float:
         gradient[:] = 0.0
@@ -139,32 +158,55 @@ class IsokineticDynamics(Dynamics[Integration]):
     def _load(self, state: State) -> int:
         """Put the state in a slot, where its gradient may be known already."""
         memory = self.memory
-        if _are_equal(state.position, memory.positions[memory.end]):
+        if _are_equal(state.position, self._position(memory.end)):
             memory.start = memory.end
-        elif not _are_equal(state.position, memory.positions[memory.start]):
-            copy(state.position, memory.positions[memory.start])
+        elif not _are_equal(state.position, self._position(memory.start)):
+            if self._has_funnel():
+                funnel = self.target.preconditioner.funnel
+                funnel.straighten(state.position, memory.positions[memory.start], memory.room)
+            else:
+                copy(state.position, memory.positions[memory.start])
             self._evaluate(memory.start)
         copy(state.velocity, memory.velocities[memory.start])
         return memory.start
 
+    def _has_funnel(self) -> bool:
+        return self.memory.room.size > 0
+
+    def _position(self, slot: int) -> Floats:
+        """That of a slot, in the process's coordinates. The next call may overwrite it."""
+        if not self._has_funnel():
+            return self.memory.positions[slot]
+        self.target.preconditioner.funnel.place(self.memory.positions[slot], self.memory.room)
+        return self.memory.room[0]
+
     def _step(self, here: int, there: int, step: float) -> int:
         """Take one step, in as few equal parts as keep the energy steady."""
-        most = 0 if self.target.has_boundary else self.most_halvings  # no halving would remove a jump
+        may_jump = self.target.has_boundary
+        most = self._halvings_allowed()
         work = self.memory.work
         for halvings in range(most + 1):
             outcome = self._integrate(
                 here, there, step, halvings, _TOLERANCE if halvings < most else math.inf
             )
+            is_jump = may_jump and halvings == most and not abs(self.memory.error) < _TOLERANCE
+            if outcome == _BLOCKED or is_jump:
+                self.memory.obstructions += 1
+                self.memory.work = work + 1  # no shorter step would have done better
             if outcome == _BLOCKED:
-                self.memory.work = work + 1  # no shorter step would have passed
                 return _BLOCKED
             if outcome == _TAKEN:
                 spare = _free_slot(self.memory.start, here, there)
                 for fewer in range(halvings):
                     if self._integrate(there, spare, -step, fewer, _TOLERANCE) != _ROUGH:
                         return _BLOCKED
-                return _TAKEN if self.memory.error < _DIVERGENT or self.target.has_boundary else _FAILED
-        return _BLOCKED if self.target.has_boundary else _FAILED
+                return _TAKEN if self.memory.error < _DIVERGENT or may_jump else _FAILED
+        return _BLOCKED if may_jump else _FAILED
+
+    def _halvings_allowed(self) -> int:
+        return (
+            min(self.most_halvings, _HALVINGS_AT_A_JUMP) if self.target.has_boundary else self.most_halvings
+        )
 
     def _integrate(self, source: int, slot: int, step: float, halvings: int, tolerance: float) -> int:
         """Take a step in equal parts. Give up as soon as the energy has varied by too much."""
@@ -199,8 +241,11 @@ class IsokineticDynamics(Dynamics[Integration]):
 
     def _without_potential(self, slot: int, halvings: int) -> int:
         """What comes of a step that has reached a point where the potential is not finite."""
-        is_wall = self.target.hides_walls and self.memory.potentials[slot] == math.inf
-        return _BLOCKED if is_wall and halvings >= min(_HALVINGS_AT_A_WALL, self.most_halvings) else _ROUGH
+        may_have_walls = self.target.hides_walls or self.target.has_boundary
+        is_wall = may_have_walls and self.memory.potentials[slot] == math.inf
+        return (
+            _BLOCKED if is_wall and halvings >= min(_HALVINGS_AT_A_WALL, self._halvings_allowed()) else _ROUGH
+        )
 
     def _kick_and_drift(self, slot: int, g: Floats, kick: float, drift: float) -> float:
         """Let `g` turn the velocity for the time `kick`, move for `drift`, and return the kinetic gain."""
@@ -233,8 +278,16 @@ class IsokineticDynamics(Dynamics[Integration]):
     def _evaluate(self, slot: int) -> bool:
         """Take the gradient in a slot, and return whether the potential is finite there."""
         memory = self.memory
-        memory.potentials[slot] = self.target.evaluate(memory.positions[slot], memory.gradients[slot])
-        return math.isfinite(memory.potentials[slot])
+        position = memory.positions[slot]
+        potential = 0.0
+        if self._has_funnel():
+            potential -= self.target.preconditioner.funnel.place(position, memory.room)
+            position = memory.room[0]
+        potential += self.target.evaluate(position, memory.gradients[slot])
+        if self._has_funnel():
+            self.target.preconditioner.funnel.pull(memory.gradients[slot], memory.room)
+        memory.potentials[slot] = potential
+        return math.isfinite(potential)
 
 
 def _are_equal(a: Floats, b: Floats) -> bool:

@@ -4,7 +4,7 @@ import copy
 import functools
 import inspect
 from collections.abc import Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -50,6 +50,7 @@ class Parts:
         return Traits(
             needs_potential=any(traits.needs_potential for traits in declared),
             confines=any(traits.confines for traits in declared),
+            follows_funnels=any(traits.follows_funnels for traits in declared),
             adjusted=self.kernel.draw_kinds() is not None,
             atoms=STICK in self.rate.kinds(),
             random=self.rate.is_random(),
@@ -159,7 +160,7 @@ class ChainParts:
         return own
 
 
-def _inner_parts(owner: Parts | Component) -> dict[str, Component]:
+def _inner_parts(owner: Parts | Component) -> dict[str, Any]:
     # `isinstance` is slow for an abstract class.
     return {name: value for name, value in attributes(owner).items() if Component in type(value).__mro__}
 

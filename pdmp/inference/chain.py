@@ -19,6 +19,7 @@ from pdmp.warmup.lesson import Lesson
 from pdmp.warmup.stages import Warmup
 
 SAMPLING = "sampling"  # the stage after those of warm-up
+_VALUES_AT_ONCE = 2**19  # so that the temporaries are reused, since fresh memory is slow
 
 
 class Chain:
@@ -63,11 +64,20 @@ class Chain:
         grid = self.run.process.grid
         return self.run.process.recorder.draws_until(grid, until) if until else grid.count
 
-    def draws(self, count: int, until: float | None = None) -> Floats:
+    def draws(self, count: int, until: float | None = None, out: Floats | None = None) -> Floats:
         """`count` of the draws so far, on the unconstrained scale."""
         assert self.run is not None
-        kept = self.run.process.grid.kept()[: self.count(until)]
-        return self.run.preconditioner.to_target(evenly(kept, count))
+        kept = self.run.process.grid.kept()
+        rows = evenly(np.arange(self.count(until)), count)
+        out = np.empty((count, kept.shape[1])) if out is None else out
+        step = max(_VALUES_AT_ONCE // kept.shape[1], 1)
+        for block in (slice(first, first + step) for first in range(0, count, step)):
+            out[block] = self.run.preconditioner.to_target(kept[rows[block]])
+        return out
+
+    def first_draw(self) -> Floats:
+        assert self.run is not None
+        return self.run.preconditioner.to_target(self.run.process.grid.kept()[0])
 
     def advance(
         self, stop: Stop, sweeps: float | None, pause: Pause = never, cancelled: Pause = never
@@ -96,16 +106,18 @@ class Chain:
 
     def lesson(self) -> Lesson:
         """What a chain that is sampling learned in its warm-up."""
-        return Lesson(self.preconditioner, self.warmup.tuned, self.warmup.schedule.mean_potential)
+        return Lesson(self.preconditioner, self.warmup.tuned, self.warmup.schedule)
 
     def events_in(self, sweeps: float) -> int:
         return math.ceil(sweeps * self.warmup.sampler.sweep(self.job.oracle.model.dimension))
 
-    def restart(self, start: Floats, notice: str) -> None:
+    def restart(self, start: Floats, notice: str, lesson: Lesson | None = None) -> None:
         """Discard the draws, and warm up again from `start`. All work so far counts as warm-up."""
         self.warmup = self._new_warmup(np.array(start), spent=self.warmup.stats + self.stats)
         self.run = None
         self.notices.append(notice)
+        if self.warmup.can_follow:
+            self.warmup.lesson = lesson
 
     def version(self) -> object:
         """A value that changes whenever the chain does."""

@@ -7,7 +7,7 @@ import attrs
 
 from pdmp._utils.activity import stage
 from pdmp.density.base import counting_checks
-from pdmp.diagnostics import Worst
+from pdmp.diagnostics import R_HAT_LIMIT, Worst
 from pdmp.engine.driver import Driver, Notice, Review, growth
 from pdmp.engine.run import Pause, never
 from pdmp.errors import DataWarning, PDMPError, SamplingError
@@ -16,7 +16,6 @@ from pdmp.inference.chain import Chain
 from pdmp.inference.continuation import Continuation
 from pdmp.inference.job import Job
 from pdmp.inference.judge import Judge
-from pdmp.inference.modes import Modes
 from pdmp.inference.parallel.executor import Workers
 from pdmp.inference.parallel.thread_limits import cores
 from pdmp.inference.parallel.thread_pool import ThreadPool, advance_here
@@ -28,12 +27,14 @@ from pdmp.storage.checkpoint import Checkpoint
 from pdmp.storage.saved_run import SavedRun
 
 _SHORTEST_ROUND = 100.0  # in sweeps: diagnostics of less say nothing
+_SWEEPS_PER_ESS = 1.5  # in the first round: about what the easiest targets take
 _TO_FIRST_EVENT = 1e-9  # in sweeps: a round that only takes a chain through its warm-up
 _AMPLE_ESS = 3  # times what was asked for. Draws that lack the ESS even then are too few for it
 _GROWTH_FOR_R_HAT = 1.5
 # A rule without an ESS has rounds too, so that a stuck chain is noticed early.
-_FIRST_LOOK = 250.0  # in sweeps: as long as the default rule's first round
+_FIRST_LOOK = 250.0  # in sweeps
 _GROWTH_OF_LOOKS = 4.0
+_EARLY_LOOK = 50.0  # in sweeps: draws enough to tell where a chain is
 _MOST_RESTARTS = 3  # of one chain. If it keeps straying, the mode is easier to enter than its mass suggests
 
 
@@ -68,7 +69,8 @@ class Chains(Driver[Result]):
         self._threads = min(job.chains, most_threads or (job.chains if workers else cores()))
         self._chains: list[Chain] = []
         self._about_derived: tuple[str, ...] = ()
-        self._sweeps = max(job.stop.ess / job.chains, _SHORTEST_ROUND) if job.stop.ess else _FIRST_LOOK
+        share = _SWEEPS_PER_ESS * (job.stop.ess or 0.0) / job.chains
+        self._sweeps = max(share, _SHORTEST_ROUND) if job.stop.ess else _FIRST_LOOK
 
     def drive(self) -> Result:
         return self._with_warnings(super().drive())
@@ -96,7 +98,18 @@ class Chains(Driver[Result]):
             self._advance([first], _TO_FIRST_EVENT)
             for chain in followers:
                 chain.warmup.lesson = first.lesson()
+        # A chain that could not follow the first may have strayed, and be tuned for the wrong place.
+        while self._sweeps > _EARLY_LOOK and not self._has_passed(_EARLY_LOOK):
+            self._advance(self._chains, _EARLY_LOOK)
+            if not (self._is_at(_EARLY_LOOK) and self._any_warmed_alone() and self._restart_strays()):
+                break
         self._advance(self._chains, self._sweeps)
+
+    def _has_passed(self, sweeps: float) -> bool:
+        return any(chain.run and chain.stats.events > chain.events_in(sweeps) for chain in self._chains)
+
+    def _any_warmed_alone(self) -> bool:
+        return any(not chain.warmup.schedule.has_followed for chain in self._chains[1:])
 
     def _advance(self, chains: list[Chain], sweeps: float) -> None:
         stop = self._limits()
@@ -112,21 +125,23 @@ class Chains(Driver[Result]):
 
     def review(self) -> Review:
         job = self._job
-        modes = Modes(self._chains) if self._is_round_whole() else None
-        if modes and self._restart_strays(modes):
+        is_whole = self._is_at(self._sweeps)
+        if is_whole and self._restart_strays():
             return Review(None, 1.0)
         if job.stop.ess is None:
             return Review(None, _GROWTH_OF_LOOKS)
-        found = judged = self._judge.worst(report.gather(self._chains, None))
+        if not self.is_at_limit() and (factor := growth(self._judge.glance(self._chains), job.stop.ess)):
+            return Review(None, factor)
+        found = judged = self._judge.worst(self._judge.gather(self._chains, None))
         self._bar.note_ess(found.ess, self._chains)
         if job.draws and job.stop.ess <= found.ess < _AMPLE_ESS * job.stop.ess:
             # The draws that are returned should have the ESS too.
-            judged = self._judge.worst(report.gather(self._chains, job.draws))
-        disagree = judged.r_hat >= report.R_HAT_LIMIT
+            judged = self._judge.worst(self._judge.gather(self._chains, job.draws))
+        disagree = judged.r_hat >= R_HAT_LIMIT
         factor = growth(judged.ess, job.stop.ess) or (_GROWTH_FOR_R_HAT if disagree else None)
         may_give_up = job.stop.is_open_ended  # a limit that the user set is theirs to spend
-        if may_give_up and modes and found.r_hat > report.R_HAT_LIMIT and modes.will_never_agree():
-            factor = None
+        if may_give_up and is_whole and found.r_hat > R_HAT_LIMIT:
+            factor = None if self._judge.modes(self._chains).will_never_agree() else factor
         return Review(found, factor)
 
     def is_at_limit(self) -> bool:
@@ -145,7 +160,7 @@ class Chains(Driver[Result]):
 
     def notices(self, outcome: Result, shortfall: Worst | None) -> list[Notice]:
         about_derived: list[Notice] = [(text, DataWarning) for text in self._about_derived]
-        return [*report.notices(self._chains, outcome, shortfall, self._judge.verdict()), *about_derived]
+        return [*report.notices(self._chains, outcome, shortfall, self._judge), *about_derived]
 
     def interruption(self, outcome: Result) -> str:
         count = next(iter(outcome.draws.values())).shape[1]
@@ -159,20 +174,19 @@ class Chains(Driver[Result]):
         """Where the round ends, if the draws decided that. Other rounds follow from the first."""
         return self._sweeps if self._job.stop.ess else None
 
-    def _is_round_whole(self) -> bool:
-        """Whether every chain is at the round's end, and so where any run of this seed would find it."""
+    def _is_at(self, sweeps: float) -> bool:
+        """Whether every chain is at the end of a round, and so where any run of this seed would find it."""
         stop = self._limits()
         return all(
-            chain.run
-            and chain.stats.events == chain.events_in(self._sweeps)
-            and not chain.run.has_reached(stop)
+            chain.run and chain.stats.events == chain.events_in(sweeps) and not chain.run.has_reached(stop)
             for chain in self._chains
         )
 
-    def _restart_strays(self, modes: Modes) -> bool:
+    def _restart_strays(self) -> bool:
+        modes = self._judge.modes(self._chains)
         restarts = [restart for restart in modes.restarts() if len(restart.chain.notices) < _MOST_RESTARTS]
         for restart in restarts:
-            restart.chain.restart(restart.start, restart.notice)
+            restart.chain.restart(restart.start, restart.notice, restart.lesson)
         if restarts and self._checkpoint:
             self._checkpoint.save_now(self._chains, self._saved_sweeps)
         return bool(restarts)

@@ -72,7 +72,7 @@ class DrawPolicy:
         return math.ceil(_DRAWS_PER_ESS * self.ess)
 
 
-def evenly(draws: Floats, count: int) -> Floats:
+def evenly(draws: np.ndarray, count: int) -> np.ndarray:
     """`count` of the rows, as evenly spaced as can be, ending with the last."""
     return draws[(np.arange(1, count + 1) * len(draws) - 1) // count] if count else draws[:0]
 

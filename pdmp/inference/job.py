@@ -68,7 +68,7 @@ class Job:
         if self.stop.names is None:
             return draws
         labels = element_labels({}, draws)
-        found = {}
+        found: dict[str, Floats] = {}
         for name, part in choose_elements(draws, self.labels, self.stop.names):
             elements = draws[name].reshape(*draws[name].shape[:2], len(labels[name]))
             found |= dict(zip(labels[name][part], np.moveaxis(elements[..., part], -1, 0)))

@@ -15,10 +15,16 @@ from pdmp.diagnostics import NEGLIGIBLE_MASS, ess_bulk, worst
 from pdmp.inference.chain import Chain
 from pdmp.inference.draws import evenly
 from pdmp.stats import Stats
+from pdmp.warmup.lesson import Lesson
 
 _FEWEST_DRAWS = 40  # with fewer, a chain's place cannot be told
 _DRAWS_TO_PLACE = 500  # of a chain's later half
-_MOST_VALUES = 2**24  # of a chain's draws that are copied, so that very many dimensions fit in memory
+_QUANTILES = (0.16, 0.5, 0.84)  # the median, and an sd either way if the target is Gaussian
+# Of a chain's draws, those that are read. In many dimensions fewer serve, and cost less beside the sampling.
+_MOST_DRAWS = 2000
+_MOST_VALUES = 2**17
+_FEWEST_READ = 100
+_MOST_VALUES_FOR_ESS = 2**24  # so that very many dimensions fit in memory
 _DRAWS_TO_WEIGH = 100  # each costs a gradient
 _APART = 1.0  # two medians differ by this many sums of their spreads, on some axis
 _FAR_APART = 2.0  # so that two Gaussians would overlap by under 5%
@@ -32,11 +38,15 @@ _MODES_SHOWN = 6
 
 @attrs.frozen(eq=False)
 class Restart:
-    """A chain that should warm up again, from `start`, and the notice that says why."""
+    """A chain that should warm up again, from `start`, and the notice that says why.
+
+    The `lesson` is that of a chain which was tuned there, if there is one.
+    """
 
     chain: Chain
     start: Floats
     notice: str
+    lesson: Lesson | None = None
 
 
 @attrs.frozen(eq=False)
@@ -51,7 +61,8 @@ class _Visit:
     @classmethod
     def of(cls, chain: Chain, draws: Floats) -> "_Visit":
         draws = evenly(draws, min(len(draws), _DRAWS_TO_PLACE))
-        low, centre, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)  # an sd either way, if Gaussian
+        ordered = np.sort(np.ascontiguousarray(draws.T))
+        low, centre, high = (ordered[:, round(share * (len(draws) - 1))] for share in _QUANTILES)
         return cls(chain, draws, centre, np.maximum(0.5 * (high - low), 0.1 * draws.std(axis=0)))
 
     def separations(self, other: "_Visit") -> Floats:
@@ -76,13 +87,14 @@ class Modes:
     def __init__(self, chains: Sequence[Chain]) -> None:
         self._chains = chains
         self._oracle = chains[0].job.oracle
-        most = max(_DRAWS_TO_PLACE, _MOST_VALUES // self._oracle.model.dimension)
+        most = min(max(_FEWEST_READ, _MOST_VALUES // self._oracle.model.dimension), _MOST_DRAWS)
         self._draws = {
             chain: chain.draws(min(chain.count(), most)) for chain in chains if chain.count() >= _FEWEST_DRAWS
         }
         self._groups: list[list[_Visit]] = []
         self._weights: dict[_Visit, _Weight] = {}
         for chain, draws in self._draws.items():
+            draws[0] = chain.first_draw()  # which thinning may have passed over
             visit = _Visit.of(chain, draws[len(draws) // 2 :])
             near = (g for g in self._groups if any(visit.separations(other).max() < _APART for other in g))
             if group := next(near, None):
@@ -113,10 +125,13 @@ class Modes:
         """Whether the chains mix well, each by itself, and yet disagree."""
         if len(self._draws) < max(2, len(self._chains)):
             return False
-        count = min(map(len, self._draws.values()))
-        draws = np.stack([evenly(values, count) for values in self._draws.values()])
-        if len(self._groups) == 1 and not worst({"x": draws}).r_hat > _PLAIN_DISAGREEMENT:
+        fewest = min(map(len, self._draws.values()))
+        read = np.stack([evenly(values, fewest) for values in self._draws.values()])
+        if len(self._groups) == 1 and not worst({"x": read}).r_hat > _PLAIN_DISAGREEMENT:
             return False
+        most = max(_DRAWS_TO_PLACE, _MOST_VALUES_FOR_ESS // self._oracle.model.dimension)
+        count = min(most, *(chain.count() for chain in self._chains))
+        draws = np.stack([chain.draws(count) for chain in self._chains])
         alone = sorted(worst({"x": values[None]}).ess for values in draws)
         # Where all end in one place, a chain with a low ESS may have come late, which a longer run shows.
         return alone[len(alone) // 2 if len(self._groups) > 1 else 0] >= _WELL_MIXED_ESS
@@ -149,7 +164,7 @@ class Modes:
                         "Its draws were discarded, and it was restarted in the best mode."
                     )
                     donor = donors[len(found) % len(donors)]
-                    found.append(Restart(visit.chain, donor.draws[-1], notice))
+                    found.append(Restart(visit.chain, donor.draws[-1], notice, donor.chain.lesson()))
         return found
 
     def _latecomers(self) -> list[tuple[_Visit, _Visit]]:

@@ -10,31 +10,21 @@ from pdmp._utils.describe import Record, describe
 from pdmp.bounds.base import EVENT_TIMES
 from pdmp.density.base import Derived
 from pdmp.density.hidden_steps import step_notices
-from pdmp.diagnostics import Worst, worst
+from pdmp.diagnostics import R_HAT_LIMIT, Worst, worst
 from pdmp.engine.driver import Notice, violation_notices
 from pdmp.errors import ConvergenceWarning, PrecisionWarning
 from pdmp.inference.chain import Chain
 from pdmp.inference.job import Job
 from pdmp.inference.judge import Judge
 from pdmp.inference.labels import labels_by_position
-from pdmp.inference.modes import Modes
 from pdmp.inference.result import Result, sampled_draws
 from pdmp.inference.rounding import rounding_notices
 from pdmp.skeleton import Skeleton
 from pdmp.state import DIVERGENCE
 from pdmp.stats import Stats
 
-R_HAT_LIMIT = 1.01  # as Vehtari and others (2021) advise
-_ESS_LIMIT = 400  # below it, ESS and R-hat are themselves unreliable (the same source)
+_ESS_LIMIT = 400  # below it, ESS and R-hat are themselves unreliable (Vehtari and others 2021)
 _DRAWS_TO_JUDGE = 5000  # for each chain: enough to see a low ESS, and quick however many were kept
-
-
-def gather(chains: Sequence[Chain], count: int | None, until: float | None = None) -> Floats:
-    """`count` unconstrained draws from each chain; None for as many as all have."""
-    available = min(chain.count(until) for chain in chains)
-    if available == 0:
-        return np.zeros((len(chains), 0, chains[0].job.oracle.model.dimension))
-    return np.stack([chain.draws(count or available, until) for chain in chains])
 
 
 def assemble(job: Job, all_chains: Sequence[Chain], judge: Judge, complete: bool) -> Result:
@@ -46,7 +36,7 @@ def assemble(job: Job, all_chains: Sequence[Chain], judge: Judge, complete: bool
         count = job.draws
         if count and not complete:
             count = min(count, *(chain.count(until) for chain in chains))
-        points = gather(chains, count, until)
+        points = judge.gather(chains, count, until)
     else:
         points = np.zeros((job.chains, 0, model.dimension))
     draws = judge.constrain(points)
@@ -84,18 +74,18 @@ def assemble(job: Job, all_chains: Sequence[Chain], judge: Judge, complete: bool
 
 
 def notices(
-    all_chains: Sequence[Chain], result: Result, shortfall: Worst | None, verdict: Worst | None
+    all_chains: Sequence[Chain], result: Result, shortfall: Worst | None, judge: Judge
 ) -> list[Notice]:
     """What the user must know about a finished run.
 
-    `shortfall` is set if a limit came before the ESS, and `verdict` if the stop has judged these very draws.
+    `shortfall` is set if a limit came before the ESS.
     """
     job = all_chains[0].job
     stop = job.stop
     chains, length = next(iter(result.draws.values())).shape[:2]
     step = max(1, length // _DRAWS_TO_JUDGE)
     draws = {name: values[:, ::step] for name, values in sampled_draws(result).items()}
-    judged = verdict if verdict and not stop.names else worst(draws)
+    judged = (not stop.names and judge.verdict()) or worst(draws)
     if stop.names:  # the others' R-hat is still evidence against the whole run
         counted = worst(job.counted(draws))
         judged = judged._replace(ess=counted.ess, ess_label=counted.ess_label)
@@ -131,9 +121,9 @@ def notices(
             "and the ESS are good."
         )
     doubts += [notice for chain in all_chains for notice in chain.notices]
-    doubts += Modes(all_chains).doubts(r_hat_is_high=judged.r_hat > R_HAT_LIMIT)
+    doubts += judge.modes(all_chains).doubts(r_hat_is_high=judged.r_hat > R_HAT_LIMIT)
     doubts += job.unvisited_modes()
-    doubts += _unseen_steps(all_chains)
+    doubts += _unseen_steps(all_chains, judge)
     rounded = rounding_notices(job.oracle.model.layout, result.draws)
     return [
         *((text, ConvergenceWarning) for text in doubts),
@@ -151,11 +141,11 @@ def _derive(job: Job, points: Floats) -> Derived:
         return Derived(notice=f"What the model derives from its parameters is left out. {error}")
 
 
-def _unseen_steps(chains: Sequence[Chain]) -> list[str]:
+def _unseen_steps(chains: Sequence[Chain], judge: Judge) -> list[str]:
     model = chains[0].job.oracle.model
     if not model.hides_walls or all(chain.warmup.sampler.build().traits.adjusted for chain in chains):
         return []
-    return step_notices(model, gather(chains, None).reshape(-1, model.dimension))
+    return step_notices(model, judge.gather(chains, None).reshape(-1, model.dimension))
 
 
 def _event_times(chains: Sequence[Chain]) -> Record:
@@ -172,6 +162,7 @@ def _adaptation(chain: Chain) -> Record:
         "preconditioner": "none" if coordinates.is_identity else coordinates.form,
         "shift": np.array(coordinates.shift),
         "scale": np.array(coordinates.scale),
+        "hubs": [chain.job.oracle.model.labels[hub] for hub in coordinates.funnel.hubs],
         "restarts": len(chain.notices),
     }
 

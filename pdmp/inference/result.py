@@ -66,7 +66,8 @@ class Result:
         The versions of Python and of the libraries that made the draws.
     adaptation
         What warm-up settled on, as a dict for each chain: the ``sampler``, its ``tuned`` settings, the form
-        of the ``preconditioner``, its ``shift`` and ``scale``, and the number of ``restarts``.
+        of the ``preconditioner``, its ``shift`` and ``scale``, the ``hubs`` of any funnel that it
+        straightens, and the number of ``restarts``.
     labels
         For each parameter whose start was a labelled Series or DataFrame, the ``name`` and the ``labels`` of
         each axis.

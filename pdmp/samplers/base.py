@@ -27,10 +27,19 @@ class Findings:
     ----------
     positions, gradients
         Draws, and the gradients of the potential at them, as (draws, d).
+    has_funnel
+        Whether those coordinates straighten a funnel, which only some flows can follow: see `Traits`.
+    obstructions
+        How often, in a unit of time, a numerical flow met a wall or a large jump.
+    crosses_seams
+        Whether many events went on surfaces across which the potential turned out to be continuous.
     """
 
     positions: Floats
     gradients: Floats
+    has_funnel: bool = attrs.field(default=False, kw_only=True)
+    obstructions: float = attrs.field(default=0.0, kw_only=True)
+    crosses_seams: bool = attrs.field(default=False, kw_only=True)
 
     @property
     def dimension(self) -> int:
@@ -98,6 +107,20 @@ class Sampler(abc.ABC):
             The number of unconstrained coordinates.
         """
         return self
+
+    def follows_funnels(self) -> bool:
+        """Whether warm-up should look for a funnel. The default is what the parts declare."""
+        return self.build().traits.follows_funnels
+
+    def steer(self, findings: Findings) -> Record:
+        """New values for any fields that `explorer` reads, after each window. Warm-up then goes on.
+
+        Parameters
+        ----------
+        findings
+            The draws and gradients of that window.
+        """
+        return {}
 
     def tune(self, findings: Findings) -> Record:
         """New values for this configuration's fields, as numbers or strings. They are then frozen.

@@ -18,6 +18,7 @@ from pdmp.simulator import PDMPSimulator
 
 _FEW_DIMENSIONS = 8  # below this the event chain is as cheap as the Boomerang, and a Zig-Zag nearly so
 _MANY_DIMENSIONS = 20  # from here on, a bouncing sampler's potential changes too slowly
+_MOST_OBSTRUCTIONS = 2.0  # in a unit of time. Turning round that often is slower than reflecting
 _NEARLY_GAUSSIAN = 0.05  # the Fisher divergence along the worst axis
 _OUTERMOST = 0.9  # the quantile of the distance from the centre beyond which a draw is in the tails
 _HEAVY = 0.25  # the pull on those draws, as a share of the usual pull
@@ -32,8 +33,9 @@ class DefaultSampler(Explored):
     The Boomerang's cost for each draw hardly grows with the dimension, but it is slow in any direction that
     is not Gaussian. So it is chosen only if every axis is nearly Gaussian. Other smooth targets in many
     dimensions get `RandomizedHMC`. Heavy tails in few dimensions get the Speed-up Zig-Zag, and all else the
-    Forward Event-Chain. A model that is not torch may hide walls and jumps, which only a Metropolis test
-    sees, so it always gets `RandomizedHMC` if it has a potential.
+    Forward Event-Chain. `RandomizedHMC` also takes a funnel in any dimension, and surfaces that it seldom
+    meets or that prove harmless. A model that is not torch may hide walls and jumps, which only a Metropolis
+    test sees, so it always gets `RandomizedHMC` if it has a potential.
 
     Parameters
     ----------
@@ -42,7 +44,11 @@ class DefaultSampler(Explored):
     refresh_rate
         The Forward Event-Chain's, which `tune` sets too.
     hamiltonian
-        Whether `RandomizedHMC` explores and may be chosen, which `prepare` decides.
+        Whether `RandomizedHMC` explores and may be chosen, which `prepare` and `steer` decide.
+    may_switch
+        Whether `steer` may still turn to it.
+    has_boundary
+        Whether the model may have walls or jumps.
     step, duration
         That sampler's, which warm-up sets.
     """
@@ -50,6 +56,8 @@ class DefaultSampler(Explored):
     choice: str = "ForwardEventChain"
     refresh_rate: float | None = None
     hamiltonian: bool = attrs.field(default=False, kw_only=True)
+    may_switch: bool = attrs.field(default=False, kw_only=True)
+    has_boundary: bool = attrs.field(default=False, kw_only=True)
     step: float | None = attrs.field(default=None, kw_only=True)
     duration: float | None = attrs.field(default=None, kw_only=True)
 
@@ -62,17 +70,30 @@ class DefaultSampler(Explored):
         model = oracle.model
         if model.hides_walls:
             return Setup(RandomizedHMC())
-        is_smooth = model.has_potential and not model.has_boundary
-        if is_smooth and model.dimension >= _MANY_DIMENSIONS:
-            return Setup(attrs.evolve(self, hamiltonian=True))
-        return Setup(self)
+        if not model.has_potential:
+            return Setup(self)
+        hamiltonian = model.dimension >= _MANY_DIMENSIONS
+        return Setup(
+            attrs.evolve(self, hamiltonian=hamiltonian, may_switch=True, has_boundary=model.has_boundary)
+        )
 
     def explorer(self, dimension: int) -> Sampler:
         return (RandomizedHMC() if self.hamiltonian else ForwardEventChain()).explorer(dimension)
 
+    def follows_funnels(self) -> bool:
+        return self.hamiltonian or self.may_switch
+
+    def steer(self, findings: Findings) -> Record:
+        if self.hamiltonian and self.has_boundary and findings.obstructions > _MOST_OBSTRUCTIONS:
+            return {"hamiltonian": False, "may_switch": False}
+        if not self.hamiltonian and self.may_switch and (findings.has_funnel or findings.crosses_seams):
+            return {"hamiltonian": True}
+        return {}
+
     def tune(self, findings: Findings) -> Record:
         choice = _choose(findings.positions, findings.gradients)
-        if self.hamiltonian and choice == "ForwardEventChain":
+        # Any other sampler would ignore the funnel, and stop at every surface.
+        if self.hamiltonian and (choice == "ForwardEventChain" or findings.has_funnel or self.has_boundary):
             return {"choice": "RandomizedHMC"} | RandomizedHMC().tune(findings)
         return {"choice": choice} | ForwardEventChain().tune(findings)
 

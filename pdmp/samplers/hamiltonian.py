@@ -24,7 +24,7 @@ _EXPLORING_DURATION = 3.0
 _MOST_EXPLORING_STEPS = 16
 _MOST_EXPLORING_HALVINGS = 2
 _EXPLORING_SWEEP = 1.3  # stretches, so that the first window has draws enough for a fit
-_FIRST_STEP = 1 / 32  # since a step that is too long costs more gradients than one that is too short
+_FIRST_STEP = 1 / 8  # since a step that is too long costs more gradients than one that is too short
 
 
 @attrs.frozen

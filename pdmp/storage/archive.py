@@ -31,6 +31,7 @@ FilePath = str | os.PathLike[str]
 
 _HEADER = "pdmp.json"
 _FIRST_NAME_OFFSET = 30  # where the name of the first member of a zip begins
+_SCALARS = (type(None), int, float, str, np.bool_, np.integer, np.floating)
 _LIBRARIES = ("pdmp", "numpy", "scipy", "torch", "numba", "llvmlite")
 
 
@@ -88,12 +89,13 @@ def read(path: FilePath) -> tuple[str, Record]:
 
 def array_bytes(value: Plain) -> float:
     """The room that the arrays in a value would take in a file; inf if a file cannot hold the value."""
-    arrays: dict[str, np.ndarray] = {}
-    try:
-        _encode(value, (), arrays)
-    except StorageError:
-        return math.inf
-    return sum(array.nbytes for array in arrays.values())
+    if isinstance(value, _SCALARS):
+        return 0
+    if isinstance(value, np.ndarray):
+        return math.inf if value.dtype.hasobject else value.nbytes
+    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+        value = list(value.values())
+    return sum(map(array_bytes, value)) if isinstance(value, list | tuple) else math.inf
 
 
 def library_versions() -> dict[str, str]:

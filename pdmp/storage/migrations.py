@@ -117,5 +117,48 @@ def _keeping_its_explorer_2(chain: Record) -> Record:
     return chain | {"warmup": chain["warmup"] | {"tuned": {"hamiltonian": False}}}
 
 
-_STEPS: tuple[Callable[[str, Record], Record], ...] = (_to_version_2,)
+def _to_version_3(kind: str, record: Record) -> Record:
+    """Coordinates may have a funnel, and a chain may learn from another's warm-up."""
+    record = _with_new_fields_3(record)
+    run = record.get("continuation") if kind == "result" else record if kind == "checkpoint" else None
+    if run and run["identity"]["sampler"].get("<class>") == "DefaultSampler":
+        for chain in run["chains"] or ():
+            # With walls the default explored by an event chain in any dimension, and holds that one's state.
+            if (
+                chain["stage"] == "exploring"
+                and "crossing" in chain["warmup"]["run"]["state"]["process"]["ray"]["memory"]
+            ):
+                chain["warmup"]["tuned"] |= {"hamiltonian": False}
+    return record
+
+
+_NO_FUNNEL_3 = {
+    "hubs": np.zeros(0, np.int64),
+    **dict.fromkeys(("rates", "caps", "floor", "centre", "offset", "bend"), np.zeros(0)),
+    **dict.fromkeys(("mixing", "gains", "lean"), np.zeros((0, 0))),
+}
+
+
+def _with_new_fields_3(tree: Plain) -> Plain:
+    """Complete each preconditioner, warm-up, schedule and integrator. They are known by their fields."""
+    if isinstance(tree, list):
+        return [*map(_with_new_fields_3, tree)]
+    if not isinstance(tree, dict):
+        return tree
+    # These hold the user's own names, and none of those objects.
+    tree = {name: item if name in _OF_THE_USER else _with_new_fields_3(item) for name, item in tree.items()}
+    if tree.keys() == {"shift", "scale", "dense", "basis", "stretch", "links", "weights"}:
+        return tree | {"funnel": _NO_FUNNEL_3}
+    if tree.keys() == {"start", "schedule", "tuned", "tuning", "stats", "run"}:
+        return tree | {
+            "lesson": None,
+            "schedule": tree["schedule"] | {"potential_spread": 0.0, "has_followed": False},
+        }
+    if tree.keys() >= {"positions", "velocities", "gradients", "potentials", "step", "work"}:
+        return tree | {"obstructions": 0, "flown": 0.0}
+    return tree
+
+
+_OF_THE_USER = ("draws", "inclusion_probabilities", "labels", "settings", "identity")
+_STEPS: tuple[Callable[[str, Record], Record], ...] = (_to_version_2, _to_version_3)
 FORMAT_VERSION = len(_STEPS) + 1

@@ -37,6 +37,13 @@ _PRECONDITIONER: Schema = {
     "stretch": Array("float64", ("directions",)),
     "links": Array("integers", ("links", "ends")),
     "weights": Array("float64", ("links",)),
+    "funnel": {
+        "hubs": Array("integers", ("hubs",)),
+        **dict.fromkeys(("rates", "caps"), Array("float64", ("hubs",))),
+        "mixing": Array("float64", ("hubs", "hubs")),
+        **dict.fromkeys(("floor", "centre", "offset", "bend"), Array("float64", ("funnel axes",))),
+        **dict.fromkeys(("gains", "lean"), Array("float64", ("hubs", "funnel axes"))),
+    },
 }
 
 
@@ -54,6 +61,10 @@ def _preconditioner(record: Plain, where: str, outer: Axes) -> None:
         require(np.isfinite(record[name]).all(), f"{where}/{name}", "finite")
     for name in ("scale", "stretch"):
         require(record[name].all(), f"{where}/{name}", "free of zeros")
+    hubs = record["funnel"]["hubs"]
+    require(axes["funnel axes"] == (d if len(hubs) else 0), f"{where}/funnel", f"empty, or for {d} axes")
+    require(len(np.unique(hubs)) == len(hubs), f"{where}/funnel/hubs", "distinct")
+    require_range(hubs, d, f"{where}/funnel/hubs")
 
 
 _TRACE: Schema = {
@@ -212,16 +223,19 @@ _SCHEDULE: Schema = {
     "sweeps": amount,
     "total_sweeps": amount,
     "mean_potential": number,
+    "potential_spread": number,
     "stationary_windows": count,
     "far_from_bulk": bool,
     "wall_hits": count,
     "done": bool,
+    "has_followed": bool,
 }
 _WARMUP: Schema = {
     "start": OrNone(_VECTOR),
     "schedule": _SCHEDULE,
     "tuned": dict,
     "tuning": OrNone(_TABLE),
+    "lesson": OrNone({"coordinates": _preconditioner, "tuned": dict, "schedule": _SCHEDULE}),
     "stats": _STATS,
     "run": OrNone(_RUN),
 }

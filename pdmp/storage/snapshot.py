@@ -17,6 +17,7 @@ from pdmp.compiler.objects import VectorFunction
 from pdmp.component import Component
 from pdmp.density.base import Density
 from pdmp.density.evaluator import Evaluator
+from pdmp.density.funnel import Funnel
 from pdmp.density.oracle import Oracle, Tally
 from pdmp.errors import StorageError
 from pdmp.storage.schema import MalformedError
@@ -27,7 +28,7 @@ T = TypeVar("T")
 # A value that is saved whole, and so may change its size or type, is the list [kind, content].
 _COLLECTIONS = {cls.__name__: cls for cls in (list, tuple, set, frozenset, collections.deque)}
 # These are made afresh with each run. Some hold addresses, which mean nothing in another process.
-_REMADE = (Component, Density, Oracle, Evaluator, Tally, VectorFunction, Instance, Program)
+_REMADE = (Component, Density, Oracle, Evaluator, Funnel, Tally, VectorFunction, Instance, Program)
 _Container = list | dict | collections.deque
 _Scalar = numbers.Real | np.bool_ | str
 

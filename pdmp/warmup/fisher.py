@@ -4,6 +4,7 @@ The estimate minimises the Fisher divergence E|grad U(z) - z|^2 over affine maps
 gradients as well as positions, and so is exact for a Gaussian from any d + 1 points, even far from the bulk.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -15,7 +16,7 @@ from pdmp.component import Coordinates
 from pdmp.density.preconditioner import Preconditioner
 
 # Fits coordinates to draws and gradients, given the current ones.
-_Form = Callable[[Floats, Floats, Preconditioner], Preconditioner]
+Form = Callable[[Floats, Floats, Preconditioner], Preconditioner]
 
 # The choice of a form. Its score is its held-out divergence plus the floor, weighted by its work.
 HESSIAN_DIMENSIONS = 30  # in fewer, a window has draws enough for the dense form
@@ -23,6 +24,7 @@ _WORTH_A_HESSIAN = 4.0  # a divergence, as when one direction is two and a half 
 DENSE_DIMENSIONS = 300  # the most for a dense form, which costs d^2 for each gradient and d^3 to fit
 _SCORE_FLOOR = 0.1  # so that a gain on a divergence that is already small does not count
 _GAIN = 0.85  # a richer form must cut the score to this share
+_DRAWS_FOR_ONE_TEST = 30  # in a half. With fewer, the halves take turns
 _GOOD_SCORE = 0.2  # below this, little is left for a richer form to gain
 
 # The fit.
@@ -39,13 +41,15 @@ _RESTRAINED_GROWTH = 2
 _TRUSTED_STEP = 4  # the mean square of a Newton step's entries: two standard deviations on each axis
 
 # The low-rank form.
-_RANK = 24  # wide directions, and as many narrow ones, that it may correct
+_FEW_DIRECTIONS = 4  # it is tried with this many, which cost little and show in a short window...
+_MANY_DIRECTIONS = 48  # ...and with this many
 _SUBSPACE_ITERATIONS = 4  # few, since only the span of those directions is needed
 _LEAST_STRETCH = 1.4  # a direction that needs less, either way, is not worth its cost at each gradient
 
 # Axes along which the target is hard.
 _EASY_QUANTILE = 0.25  # of the axes' difficulties: the one against which the others are measured
 _DIFFICULTY_MARGIN = 1.15  # keeps noise from stretching axes that are alike
+_NOISY_SPREAD = 1.25  # a last window's draws often give this for an axis whose spread is one
 _MOST_SPEED = 3.0  # so that the hard axes do not take all of the events
 _LEAST_MISFIT = 0.1  # the divergence along a direction, below which it is Gaussian enough
 _STANDS_OUT = 3  # times the divergence along the next worst direction
@@ -64,47 +68,63 @@ def fit(
     `gradient_work` is that of a gradient, in the units of `Preconditioner.work`. `from_hessian` is asked for
     a candidate only if the diagonal form leaves much to gain.
     """
+    return best_form(x, g, current, allowed, gradient_work, from_hessian)(x, g, current)
+
+
+def best_form(
+    x: Floats,
+    g: Floats,
+    current: Preconditioner,
+    allowed: Coordinates,
+    gradient_work: float,
+    from_hessian: Callable[[], Preconditioner | None],
+) -> Form:
+    """The form that `fit` takes."""
     d = x.shape[1]
     if allowed == "scaled":
-        return Preconditioner(shift=np.zeros(d), scale=_diagonal(x, g, current).scale)
+        return _scaled
     if not np.ptp(x, axis=0).all():  # nothing is known of how an idle coordinate relates to the others
-        return _diagonal(x, g, current)
+        return _diagonal
     contest = _Contest(x, g, current, gradient_work)
     contest.enter(_diagonal)
     if d > HESSIAN_DIMENSIONS and current.form in ("sparse", "dense"):
         contest.enter(_rescaled)
-    has_draws = d <= HESSIAN_DIMENSIONS or len(x) > 2 * _RANK
-    if d > 2 * _RANK and has_draws:
-        contest.enter(_low_rank)
-    if 1 < d <= DENSE_DIMENSIONS and has_draws:
+    has_draws = d <= HESSIAN_DIMENSIONS or len(x) > _MANY_DIRECTIONS
+    if d > _MANY_DIRECTIONS:
+        contest.enter(functools.partial(_low_rank, _FEW_DIRECTIONS))
+        if has_draws and d > 2 * _MANY_DIRECTIONS:
+            contest.enter(functools.partial(_low_rank, _MANY_DIRECTIONS))
+    # From few draws the dense form is one of low rank too, and so is tried only if those have gained.
+    is_promising = d <= 2 * _MANY_DIRECTIONS or len(x) > 2 * d or contest.best is not _diagonal
+    if 1 < d <= DENSE_DIMENSIONS and has_draws and is_promising:
         contest.enter(_dense)
     if d > HESSIAN_DIMENSIONS and contest.divergence > _WORTH_A_HESSIAN and (factor := from_hessian()):
         contest.enter(lambda x, g, _: _rescaled(x, g, factor))
-    coordinates = contest.best(x, g, current)
-    return _aligned(coordinates, x, g) if contest.best is _dense else coordinates
+    return _aligned if contest.best is _dense else contest.best
 
 
 class _Contest:
     """Keeps the best of the forms, which enter from the plainest.
 
-    Each half of the draws tests the other's fit, since on its own draws the richest form always wins.
+    One half of the draws tests the other's fit, since on its own draws the richest form always wins.
     """
 
     def __init__(self, x: Floats, g: Floats, current: Preconditioner, gradient_work: float) -> None:
         half = len(x) // 2
-        self.best: _Form = _diagonal
+        self.best: Form = _diagonal
         self.divergence = math.inf
         self._score = math.inf
-        self._halves = (x[:half], g[:half]), (x[half:], g[half:])
+        halves = (x[:half], g[:half]), (x[half:], g[half:])
+        self._folds = [halves] if half >= _DRAWS_FOR_ONE_TEST else [halves, halves[::-1]]
         self._current = current
         self._gradient_work = gradient_work
 
-    def enter(self, form: _Form) -> None:
+    def enter(self, form: Form) -> None:
         if self._score < _GOOD_SCORE:
             return
-        fits = [form(*half, self._current) for half in self._halves]
-        held_out = float(np.mean([divergence(fit, *half) for fit, half in zip(fits, self._halves[::-1])]))
-        work = 1.0 + (fits[0].work + fits[1].work) / 2 / self._gradient_work
+        fits = [(form(*seen, self._current), unseen) for seen, unseen in self._folds]
+        held_out = sum(divergence(fit, *unseen) for fit, unseen in fits) / len(fits)
+        work = 1.0 + sum(fit.work for fit, _ in fits) / len(fits) / self._gradient_work
         score = (_SCORE_FLOOR + held_out) * work**2  # the time to mix grows as the root of the divergence
         if score < _GAIN * self._score:
             self.best = form
@@ -117,6 +137,16 @@ def divergence(coordinates: Preconditioner, x: Floats, g: Floats) -> float:
     return float(_misfits(coordinates, x, g).var(axis=0).sum())
 
 
+def difficulty(z: Floats, h: Floats) -> float:
+    """About how many times a Gaussian's steps it takes to cross the slowest axis of whitened draws.
+
+    The product of the spreads of position and gradient is one along a Gaussian axis. The step's length falls
+    with the fourth root of the mean squared curvature.
+    """
+    curvatures = h.var(axis=0)
+    return float(np.sqrt(np.max(z.var(axis=0) * curvatures)) * np.mean(curvatures**2) ** 0.125)
+
+
 def speed_up_slow_axes(coordinates: Preconditioner, z: Floats, h: Floats) -> Preconditioner:
     """Speed up the axes that will mix slowly, given whitened draws `z` and gradients `h`.
 
@@ -124,9 +154,9 @@ def speed_up_slow_axes(coordinates: Preconditioner, z: Floats, h: Floats) -> Pre
     several times on its way across, and the smallest ESS gains from giving that axis more of the events.
     """
     # A standard normal's mean deviation is sqrt(2 / pi).
-    difficulty = np.pi / 2 * _mean_deviation(z) * _mean_deviation(h)
-    easy = max(np.quantile(difficulty, _EASY_QUANTILE), 1.0)
-    speed = np.clip(difficulty / (_DIFFICULTY_MARGIN * easy), 1.0, _MOST_SPEED)
+    products = np.pi / 2 * _mean_deviation(z) * _mean_deviation(h)
+    easy = max(np.quantile(products, _EASY_QUANTILE), 1.0)
+    speed = np.clip(products / (_DIFFICULTY_MARGIN * easy), 1.0, _MOST_SPEED)
     return coordinates.with_axes_scaled(speed)
 
 
@@ -144,7 +174,17 @@ def restrained(learned: Preconditioner, current: Preconditioner, x: Floats) -> P
 
 def even_out_spreads(coordinates: Preconditioner, z: Floats) -> Preconditioner:
     """Speed up the axes on which the whitened draws `z` are wide, so that one duration suits them all."""
-    return coordinates.with_axes_scaled(np.clip(z.std(axis=0), 1.0, _MOST_SPEED))
+    if coordinates.form == "low-rank":
+        along_basis = _speeds(z @ coordinates.basis.T)
+        coordinates = attrs.evolve(coordinates, stretch=coordinates.stretch * along_basis)
+        z = z + (z @ coordinates.basis.T * (1.0 / along_basis - 1.0)) @ coordinates.basis
+    return coordinates.with_axes_scaled(_speeds(z))
+
+
+def _speeds(z: Floats) -> Floats:
+    """Spreads that are only noise are left out, as they would turn a low-rank form's directions."""
+    spreads = z.std(axis=0)
+    return np.where(spreads > _NOISY_SPREAD, np.minimum(spreads, _MOST_SPEED), 1.0)
 
 
 def _mean_deviation(values: Floats) -> Floats:
@@ -154,15 +194,17 @@ def _mean_deviation(values: Floats) -> Floats:
 
 def _misfits(coordinates: Preconditioner, x: Floats, g: Floats) -> Floats:
     """grad U(z) - z at each draw, which is zero for a standard normal."""
-    return coordinates.whiten_gradient(g) - coordinates.from_target(x)
+    z, h = coordinates.whitened(x, g)
+    return h - z
 
 
-def _aligned(coordinates: Preconditioner, x: Floats, g: Floats) -> Preconditioner:
-    """Turn an axis to the direction in which the target is least Gaussian, if one stands out.
+def _aligned(x: Floats, g: Floats, current: Preconditioner) -> Preconditioner:
+    """The dense form, with an axis turned to the least Gaussian direction, if one stands out.
 
     Whitening leaves the rotation free. The Zig-Zag does best when a hard direction has an axis to itself,
     since flips that the easy directions ask for then do not turn it back.
     """
+    coordinates = _dense(x, g, current)
     values, vectors = np.linalg.eigh(_covariance(_misfits(coordinates, x, g)))
     if not values[-1] > max(_LEAST_MISFIT, _STANDS_OUT * values[-2]):
         return coordinates
@@ -174,7 +216,7 @@ def _aligned(coordinates: Preconditioner, x: Floats, g: Floats) -> Preconditione
     return attrs.evolve(coordinates, dense=coordinates.dense @ reflection)
 
 
-def _scales(x: Floats, g: Floats) -> Floats:
+def axis_scales(x: Floats, g: Floats) -> Floats:
     """The factor for each axis that gives its positions and its gradients equal spread."""
     spread = x.std(axis=0)
     with np.errstate(all="ignore"):
@@ -186,13 +228,17 @@ def _scales(x: Floats, g: Floats) -> Floats:
 
 
 def _diagonal(x: Floats, g: Floats, current: Preconditioner) -> Preconditioner:
-    scale = current.scale * _scales(x / current.scale, g * current.scale)
+    scale = current.scale * axis_scales(x / current.scale, g * current.scale)
     return _centred(Preconditioner(shift=x.mean(axis=0), scale=scale), g)
+
+
+def _scaled(x: Floats, g: Floats, current: Preconditioner) -> Preconditioner:
+    return Preconditioner(shift=np.zeros(x.shape[1]), scale=_diagonal(x, g, current).scale)
 
 
 def _rescaled(x: Floats, g: Floats, current: Preconditioner) -> Preconditioner:
     """The same axes, with new lengths."""
-    scales = _scales(current.from_target(x), current.whiten_gradient(g))
+    scales = axis_scales(current.from_target(x), current.whiten_gradient(g))
     return _centred(attrs.evolve(current.with_axes_scaled(scales), shift=x.mean(axis=0)), g)
 
 
@@ -200,33 +246,41 @@ def _dense(x: Floats, g: Floats, current: Preconditioner) -> Preconditioner:
     # Working in the current coordinates keeps the arithmetic well conditioned and what was learned before.
     z = current.from_target(x)
     h = current.whiten_gradient(g)
-    scales = _scales(z, h)
-    vectors, stretch = _solve(z / scales, h * scales)
+    scales = axis_scales(z, h)
+    vectors, stretch = principal_axes(z / scales, h * scales)
     factor = (current.matrix() * scales) @ (vectors * stretch)
     return _centred(Preconditioner.from_factor(x.mean(axis=0), factor), g)
 
 
-def _low_rank(x: Floats, g: Floats, current: Preconditioner) -> Preconditioner:
-    scale = _diagonal(x, g, current).scale
-    z = (x - x.mean(axis=0)) / scale
-    h = (g - g.mean(axis=0)) * scale
-    span = np.linalg.qr(np.vstack([_leading(z), _leading(h)]).T)[0]
-    vectors, stretch = _solve(z @ span, h @ span)
+def _low_rank(rank: int, x: Floats, g: Floats, current: Preconditioner) -> Preconditioner:
+    """Stretch the directions in which the gradient departs most from the position.
+
+    Those stand out from far fewer draws than the position's own principal directions do.
+    """
+    offsets, slopes = x - x.mean(axis=0), g - g.mean(axis=0)
+    scale = current.scale if current.form == "low-rank" else _diagonal(x, g, current).scale
+    z, h = offsets / scale, slopes * scale
+    # A strong direction inflates the spread of every axis, so the scales are taken from what it leaves.
+    span = _leading(h - z, min(rank, _FEW_DIRECTIONS))
+    scale = scale * axis_scales(z - z @ span @ span.T, h - h @ span @ span.T)
+    z, h = offsets / scale, slopes * scale
+    span = _leading(h - z, rank)
+    vectors, stretch = principal_axes(z @ span, h @ span)
     matters = np.abs(np.log(stretch)) > np.log(_LEAST_STRETCH)
     basis = (span @ vectors[:, matters]).T if matters.any() else np.zeros((0, 0))
     return _centred(Preconditioner(x.mean(axis=0), scale, basis=basis, stretch=stretch[matters]), g)
 
 
-def _leading(rows: Floats) -> Floats:
-    """Rows that span the leading principal directions, by subspace iteration from evenly spaced draws."""
-    chosen = np.linspace(0, len(rows) - 1, min(_RANK, len(rows))).astype(int)
+def _leading(rows: Floats, rank: int) -> Floats:
+    """Columns that span the leading principal directions, by subspace iteration from evenly spaced draws."""
+    chosen = np.linspace(0, len(rows) - 1, min(rank, len(rows) - 1)).astype(int)
     span = rows[chosen].T
     for _ in range(_SUBSPACE_ITERATIONS):
         span = np.linalg.qr(rows.T @ (rows @ span))[0]
-    return span.T
+    return span
 
 
-def _solve(z: Floats, h: Floats) -> tuple[Floats, Floats]:
+def principal_axes(z: Floats, h: Floats) -> tuple[Floats, Floats]:
     """The axes and standard deviations of the S that solves S cov(h) S = cov(z)."""
     of_z = _covariance(z)
     of_h = _covariance(h)

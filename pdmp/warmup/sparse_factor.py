@@ -6,7 +6,6 @@ SparseNUTS package of Monnahan and others. The Hessian comes from differences of
 from the potential's factors where they can be found.
 """
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,11 +14,10 @@ from pdmp._utils.arrays import Floats, Integers
 from pdmp.density.locality import structure_of
 from pdmp.density.oracle import Oracle
 from pdmp.density.preconditioner import Preconditioner
+from pdmp.warmup.hubs import Gradients
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array, csr_array
-
-Gradients = Callable[[Floats], Floats]  # from rows of points to rows of gradients
 
 _NUDGE = 1e-4  # in the current scales: small beside any curvature, and large beside rounding
 _ROWS_AT_ONCE = 64

@@ -23,9 +23,9 @@ from pdmp.stop import Stop
 from pdmp.storage.snapshot import rebuild, require_fields
 from pdmp.table import Table
 from pdmp.warmup.fisher import even_out_spreads, speed_up_slow_axes
-from pdmp.warmup.initialization import JITTER_RADIUS, descend, jitter, retreat
-from pdmp.warmup.lesson import Lesson, has_arrived
-from pdmp.warmup.schedule import Schedule
+from pdmp.warmup.initialization import JITTER_RADIUS, descend, fit_to_data, jitter, newton_steps, retreat
+from pdmp.warmup.lesson import Lesson
+from pdmp.warmup.schedule import MOST_SWEEPS, Schedule
 from pdmp.warmup.window import Window, measure_window
 
 NEW = "new"
@@ -35,7 +35,6 @@ SETTLING = "settling"  # the final process runs, and its bound learns
 
 _SETTLING_EVENTS = 200  # the adaptive bound needs this many to learn its slack, whatever the dimension...
 _SETTLING_SWEEPS = 50  # ...and the particle this many to forget its velocity
-_FOLLOWING_SWEEPS = 10  # in their place, for a chain whose settings are already tuned
 _SETTLING_EVENTS_WITHOUT_BOUND = 30  # with those sweeps, enough to adapt a step
 # A stage ends at this cost, even if it is short of events.
 _SPARE_GRADIENTS = 2000
@@ -74,7 +73,7 @@ class Warmup:
     tuning
         What the bound's pilot runs measured, if it made any.
     lesson
-        What another chain has learned. It counts if it is set before this one begins.
+        What another chain has learned. It may be set only while this one `can_follow`.
     """
 
     def __init__(
@@ -124,7 +123,8 @@ class Warmup:
     @property
     def can_follow(self) -> bool:
         """Whether it has not begun, and has coordinates to learn that set-up did not give."""
-        return self.stage == NEW and self._allowed != "fixed" and self._setup.bulk is None
+        has_coordinates = self._allowed == "fixed" or self._setup.bulk is not None
+        return self.stage == NEW and self.lesson is None and not has_coordinates
 
     @property
     def is_cut_short(self) -> bool:
@@ -142,13 +142,11 @@ class Warmup:
         while self.stage != SETTLING:
             if not self._finish_stage(pause) or pause():
                 return False
-        is_following = self.schedule.is_following
-        events = (_FOLLOWING_SWEEPS if is_following else _SETTLING_SWEEPS) * self.sampler.sweep(
-            self._dimension
-        )
+        lesson = self.lesson if self.schedule.has_followed else None
+        events = (lesson.sweeps if lesson else _SETTLING_SWEEPS) * self.sampler.sweep(self._dimension)
         if self.run.process.ray.size:
             events += _SETTLING_EVENTS
-        elif not is_following:
+        elif not lesson:
             events += _SETTLING_EVENTS_WITHOUT_BOUND
         if not self.run.advance(self._budget(events, 1.0), pause):
             return False
@@ -156,7 +154,8 @@ class Warmup:
         return True
 
     def end(self) -> None:
-        """Let go of the last run, once sampling has taken over from it."""
+        """Let go of the last run and of the lesson, once sampling has taken over."""
+        self.lesson = None
         self._enter(self.stage, None)
 
     def to_record(self) -> Record:
@@ -166,16 +165,18 @@ class Warmup:
             "schedule": attrs.asdict(self.schedule),
             "tuned": dict(self.tuned),
             "tuning": self.tuning and self.tuning.to_record(),
+            "lesson": self.lesson and self.lesson.to_record(),
             "stats": self._earlier_stats.to_record(),
             "run": self._run and self._run.to_record(),
         }
 
     def restore(self, stage: str, record: Record) -> None:
-        require_fields(record, ("start", "schedule", "tuned", "tuning", "stats", "run"), "warm-up")
+        require_fields(record, ("start", "schedule", "tuned", "tuning", "lesson", "stats", "run"), "warm-up")
         self._given_start = record["start"]
         self.schedule = rebuild(Schedule, record["schedule"])
         self.tuned = dict(record["tuned"])
         self.tuning = record["tuning"] and Table(**record["tuning"])
+        self.lesson = record["lesson"] and Lesson.from_record(record["lesson"])
         require_fields(record["stats"], attrs.fields_dict(Stats), "Stats")
         self._earlier_stats = Stats.from_record(record["stats"])
         self._run = record["run"] and restore_run(record["run"], functools.partial(self._new_run, stage))
@@ -190,8 +191,8 @@ class Warmup:
             self._carry_on()
         elif not self._explore(pause):
             return False
-        elif self.schedule.is_following:
-            self._end_following()
+        elif self.lesson and self._can_take(self.lesson):
+            self._take(self.lesson)
         else:
             self._end_window()
         return True
@@ -203,17 +204,20 @@ class Warmup:
         stage = CALIBRATING if is_fixed else EXPLORING
         coordinates = self._setup.preconditioner or Preconditioner.identity(self._dimension)
         self.schedule.done = is_fixed and bulk is not None and self._given_start is None
-        if self.lesson is not None and self.can_follow:
+        if self.lesson:
             coordinates = self.lesson.coordinates
-            self.tuned = dict(self.lesson.tuned)
-            self.schedule = Schedule.following(self.lesson.mean_potential)
+            self.schedule.sweeps = self.lesson.sweeps
         run = self._fresh_run(stage, coordinates, x0)
         if not in_domain(run.parts, x0 if self._given_start is None else self._given_start):
             raise InputError(OUTSIDE_DOMAIN)
         if self._given_start is not None:
             x = self._given_start
         elif bulk is None:
-            x = self._descend(run, jitter(run.gradient_at, x0, self._rng), coordinates)
+            x = jitter(run.gradient_at, x0, self._rng)
+            if self._oracle.model.has_potential:
+                x = fit_to_data(run.gradient_at, x, self._oracle.model.constrained)
+                level = self.lesson.schedule.mean_potential if self.lesson else None
+                x = descend(run.gradient_at, x, coordinates, level=level)
         else:
             x = bulk.to_target(self._rng.uniform(-JITTER_RADIUS, JITTER_RADIUS, self._dimension))
         run.move_to(x, run.particle.velocity)
@@ -224,7 +228,9 @@ class Warmup:
         """Run to the end of the window and return True, or until `pause()`."""
         run = self.run
         sweep = self._sampler_at(EXPLORING).sweep(self._dimension)
-        if self._oracle.model.has_boundary:  # each coordinate may have a wall to meet
+        if (
+            self._oracle.model.has_boundary and not run.parts.traits.adjusted
+        ):  # each coordinate may have a wall to meet
             sweep = max(sweep, self._dimension)
         budget = self._budget(self.schedule.sweeps * sweep, _EXPLORING_SHARE)
         while True:
@@ -241,21 +247,19 @@ class Warmup:
                 x = self._descend(run, x, run.preconditioner)
                 run.move_to(x, -run.particle.velocity)
 
-    def _end_following(self) -> None:
-        """Settle in the lesson's coordinates if the chain has arrived. Else go on, or learn its own."""
+    def _can_take(self, lesson: Lesson) -> bool:
+        """Whether the later draws of this window are where the lesson holds."""
         run = self.run
         with run.timing():
             kept = run.process.grid.kept()
             later = kept[len(kept) // 2 :]
-            z = later[:: max(1, len(later) // _DRAWS_TO_ARRIVE)]
-            potentials = run.gradients_at(run.preconditioner.to_target(z))[:, -1]
-        if has_arrived(z, potentials, self.schedule.mean_potential) or self._has_spent(_EXPLORING_SHARE):
-            self.schedule.done = not self._has_spent(_EXPLORING_SHARE)
-            self._enter(CALIBRATING, self._fresh_run(CALIBRATING, run.preconditioner, run.last_draw()))
-        elif not self.schedule.lengthen():
-            self.schedule = Schedule()
-            self.tuned = {}
-            self._enter(EXPLORING, self._fresh_run(EXPLORING, run.preconditioner, run.last_draw()))
+            x = run.preconditioner.to_target(later[:: max(1, len(later) // _DRAWS_TO_ARRIVE)])
+            return lesson.holds_at(x, run.gradients_at(x))
+
+    def _take(self, lesson: Lesson) -> None:
+        self.tuned = dict(lesson.tuned)
+        self.schedule = attrs.evolve(lesson.schedule, has_followed=True)
+        self._enter(CALIBRATING, self._fresh_run(CALIBRATING, lesson.coordinates, self.run.last_draw()))
 
     def _end_window(self) -> None:
         run = self.run
@@ -264,10 +268,15 @@ class Warmup:
             if not schedule.total_sweeps:
                 start = run.preconditioner.to_target(run.state.origin.position)
                 schedule.mean_potential = float(run.gradient_at(start)[-1])
-            window = measure_window(run, self._allowed, schedule.discard, self._may_probe())
+            window = measure_window(
+                run, self._allowed, schedule.discard, self._may_probe(), self.sampler.follows_funnels()
+            )
             schedule.update(window)
+            if changes := self.sampler.steer(window.findings):
+                self.tuned = self.tuned | changes
+                schedule.done = schedule.total_sweeps >= MOST_SWEEPS
             x = run.last_draw()
-            if schedule.far_from_bulk:
+            if schedule.far_from_bulk or not (schedule.stationary_windows or run.oracle.model.has_potential):
                 x = self._descend(run, x, window.preconditioner)
             is_last = self._is_explored()
             if is_last:
@@ -312,11 +321,15 @@ class Warmup:
         return window.preconditioner
 
     def _descend(self, run: Run, x: Floats, coordinates: Preconditioner) -> Floats:
-        return descend(run.gradient_at, x, coordinates) if self._oracle.model.has_potential else x
+        method = descend if self._oracle.model.has_potential else newton_steps
+        return method(run.gradient_at, x, coordinates)
 
     def _carry_on(self) -> None:
         """Begin the next stage in the same coordinates, with the velocity and what the bound has learned."""
         stage = SETTLING if self._is_explored() else EXPLORING
+        if stage == SETTLING and self.stage == CALIBRATING and not self.run.process.steps:
+            self.stage = stage  # the run is still new, as the bound made no pilot runs
+            return
         run = self._new_run(stage, self.run.preconditioner, self.run.particle)
         run.adopt(self.run)
         self._enter(stage, run)
@@ -341,7 +354,7 @@ class Warmup:
 
     def _sampler_at(self, stage: str) -> Sampler:
         if stage == EXPLORING and self._allowed != "fixed":
-            return self._setup.sampler.explorer(self._dimension)
+            return self.sampler.explorer(self._dimension)
         return self.sampler.rehearsal()
 
     def _is_explored(self) -> bool:

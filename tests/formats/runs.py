@@ -55,17 +55,28 @@ def run_chain(events, **options):
     )
 
 
+def funnel_potential(x):
+    """Neal's funnel, for which the default takes RandomizedHMC in straightened coordinates."""
+    return x[0] ** 2 / 18 + 0.5 * (x[1:] ** 2).sum() * torch.exp(-x[0]) + 2 * x[0]
+
+
+def run_funnel(events, **options):
+    stop = pdmp.Stop(events=events)
+    return pdmp.sample(funnel_potential, np.zeros(5), stop=stop, chains=2, draws=20, seed=1, **options)
+
+
 def write(folder):
+    from pdmp.density.oracle import Oracle
     from pdmp.inference.chain import Chain
     from pdmp.inference.job import Job
     from pdmp.samplers.default import DefaultSampler
     from pdmp.storage import archive
-    from pdmp.targets.oracle import Oracle
 
     folder.mkdir()  # the files of a version are never written again
     for name, sampler in SAMPLERS.items():
         run(sampler, EVENTS, checkpoint=folder / f"checkpoint-{name}.pdmp")
     run_chain(EVENTS, checkpoint=folder / "checkpoint-hamiltonian.pdmp")
+    run_funnel(EVENTS, checkpoint=folder / "checkpoint-funnel.pdmp")
     run(SAMPLERS["sticky"], EVENTS, keep_skeleton=True).save(folder / "result.pdmp")
     simulator = attrs.evolve(pdmp.Boomerang().build(), bound=pdmp.BrentBound())
     simulator.run(target_for(None), X0, pdmp.Stop(events=50), seed=1).save(folder / "skeleton.pdmp")
@@ -73,9 +84,9 @@ def write(folder):
     options = {"given_stop": None, "chains": 2, "draws": 50, "seed": 1, "keep_skeleton": False}
     job = Job(oracle=Oracle.bind(target_for(None), X0), sampler=DefaultSampler(), **options).prepared()
     chains = [Chain(job, index) for index in range(job.chains)]
-    for chain in chains:
-        while chain.warmup.stats.events < EVENTS:
-            chain.advance(job.stop, None, pause=lambda: True)
+    chains[0].advance(pdmp.Stop(events=1), None)
+    chains[1].warmup.lesson = chains[0].lesson()
+    chains[1].advance(job.stop, None, pause=lambda: True)
     record = {"identity": job.identity(), "sweeps": None, "chains": [chain.to_record() for chain in chains]}
     archive.write(folder / "checkpoint-warming.pdmp", "checkpoint", record)
 

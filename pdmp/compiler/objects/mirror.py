@@ -1,10 +1,13 @@
 """C structs that mirror a tree of Python objects."""
 
+import array
 import ctypes
 import functools
 import inspect
 import numbers
 import types
+from collections.abc import Sequence
+from struct import Struct
 from typing import Any, NamedTuple
 
 import attrs
@@ -15,9 +18,18 @@ from pdmp._utils.reflection import attributes, is_frozen, is_record
 from pdmp.compiler.objects.fingerprint import fingerprint, short_hash
 from pdmp.errors import CompilationError
 
-_PYTHON = {"bool": bool, "int": int, "float": float}
+_FORMATS: dict[str, Any] = {"bool": "?", "int": "q", "float": "d"}  # a bool is a word's low byte
+SCALARS = tuple(_FORMATS)
 _SEQUENCES = (tuple, list)
-SCALARS = tuple(_PYTHON)
+_KINDS: dict[str, Any] = {
+    "bool": (bool, np.bool_),
+    "int": numbers.Integral,
+    "float": numbers.Real,
+    "constant": (str, types.NoneType),
+    "generator": np.random.Generator,
+    "array": (np.ndarray, *_SEQUENCES),
+}
+_DOUBLE, _WORD = Struct("d"), Struct("q")
 GENERATOR_MEMBERS = ("state_address", "state", "next_uint64", "next_uint32", "next_double", "bit_generator")
 #: The first word of every struct points to one word that the whole tree shares. After an error, that holds
 #: the address of the name of the user's method that raised it.
@@ -58,13 +70,13 @@ class StructLayout:
         return is_frozen(self.cls)
 
 
-@attrs.frozen(eq=False)
-class _Struct:
-    """An object, and the words that mirror it."""
+class _Struct(NamedTuple):
+    """The words that mirror an object. Holding the object keeps its id and its arrays alive."""
 
     instance: object
     layout: StructLayout
-    words: np.ndarray
+    words: array.array
+    address: int
 
 
 @attrs.define(eq=False)
@@ -76,33 +88,27 @@ class _ArraySlot:
     known: object
 
 
+#: A field's kind, its detail, what it adds to the layout's digest, and its words.
+_Content = tuple[str, object, str, Sequence[int]]
+
+
 class Mirror:
     """The structs of an object and of all that it refers to.
 
-    Arrays and generators are shared with Python. Scalars are copied by `push` and `pull`.
+    Arrays and generators are shared with Python. Scalars are copied by `push` and `pull`. Each stage of
+    warm-up makes a mirror, so this avoids NumPy's slow conversions.
     """
 
     def __init__(self, root: object) -> None:
         self._structs: dict[int, _Struct] = {}
         self._open: set[int] = set()
-        # Copies of tuples and lists, by the address that points to them.
-        self._kept: dict[int, np.ndarray] = {}
+        # The arrays that the structs point to, some of them copies of tuples, by owner and name.
+        self._kept: dict[tuple[int, str], np.ndarray] = {}
         self._culprit = ctypes.c_char_p()
-        self.layout = self._add(root)
-        self.address = self._address(root)
         # Flat lists, since `push` and `pull` run around every chunk of a run.
-        self._scalars: list[tuple[object, str, np.ndarray, int, type]] = []
+        self._scalars: list[tuple[object, str, Any]] = []
         self._arrays: list[_ArraySlot] = []
-        for struct in self._structs.values():
-            instance = struct.instance
-            if struct.layout.frozen or isinstance(instance, tuple):
-                continue
-            views = {"int": struct.words, "bool": struct.words, "float": struct.words.view(np.float64)}
-            for name, field in struct.layout.fields.items():
-                if field.kind in SCALARS:
-                    self._scalars.append((instance, name, views[field.kind], field.word, _PYTHON[field.kind]))
-                elif field.kind == "array":
-                    self._arrays.append(_ArraySlot(struct, name, known=getattr(instance, name)))
+        _, self.layout, _, self.address = self._add(root)
 
     @property
     def culprit(self) -> str | None:
@@ -113,93 +119,103 @@ class Mirror:
     def push(self) -> None:
         """Copy what Python may have changed into the structs."""
         self._culprit.value = None
-        for instance, name, view, word, _ in self._scalars:
-            view[word] = getattr(instance, name)
+        for instance, name, view in self._scalars:
+            try:
+                view[0] = getattr(instance, name)
+            except TypeError:  # a float where there was a whole number, say
+                view[0] = type(view[0])(getattr(instance, name))
         for slot in self._arrays:
             value = getattr(slot.owner.instance, slot.name)
             if value is not slot.known or isinstance(value, list):
-                self._write(slot.owner.words, slot.owner.layout.fields[slot.name], value, slot.name)
-                slot.known = value
+                self._point_again(slot, value)
 
     def pull(self) -> None:
         """Copy the scalars that native code may have changed back to Python."""
-        for instance, name, view, word, convert in self._scalars:
-            setattr(instance, name, convert(view.item(word)))
+        for instance, name, view in self._scalars:
+            setattr(instance, name, view[0])
 
-    def _address(self, instance: object) -> int:
-        return int(self._structs[id(instance)].words.ctypes.data)
-
-    def _add(self, instance: object) -> StructLayout:
-        if id(instance) in self._structs:
-            return self._structs[id(instance)].layout
-        self._open.add(id(instance))
+    def _add(self, instance: object) -> _Struct:
+        owner = id(instance)
+        if owner in self._structs:
+            return self._structs[owner]
+        self._open.add(owner)
         cls = type(instance)
-        values = attributes(instance)
         floats = _annotated_floats(cls)  # type: ignore[arg-type] # classes are hashable
-        fields = {}
-        size = CULPRIT_WORD + 1
+        words = array.array("q", [ctypes.addressof(self._culprit)])
+        fields = []
         description = [fingerprint(cls)]
-        for name, value in values.items():
-            kind, words, detail, text = self._classify(value, name in floats)
-            fields[name] = StructField(kind, size, detail)
-            size += words
-            description.append(f"{name} {kind} {text}")
-        layout = StructLayout(cls, fields, short_hash(description))
-        struct = _Struct(instance, layout, np.zeros(size, np.int64))
-        struct.words[CULPRIT_WORD] = ctypes.addressof(self._culprit)
-        self._structs[id(instance)] = struct
-        self._open.remove(id(instance))
-        for name, field in fields.items():
-            self._write(struct.words, field, values[name], name)
-        return layout
+        for name, value in attributes(instance).items():
+            kind, detail, text, content = self._content(value, name in floats, (owner, name))
+            fields.append((name, kind, len(words), detail))
+            description.append(text)
+            words.extend(content)
+        layout, changing = _layout(cls, tuple(fields), tuple(description))  # type: ignore[arg-type]
+        struct = self._structs[owner] = _Struct(instance, layout, words, words.buffer_info()[0])
+        self._open.remove(owner)
+        memory = memoryview(words).cast("B")
+        for name, kind, word in changing:
+            if kind == "array":
+                self._arrays.append(_ArraySlot(struct, name, getattr(instance, name)))
+            else:
+                self._scalars.append((instance, name, memory[8 * word :].cast(_FORMATS[kind])))
+        return struct
 
-    def _classify(self, value: object, annotated_float: bool) -> tuple[str, int, object, str]:
-        """Return a field's kind, its size in words, its detail, and what it adds to the layout's digest."""
-        cls = type(value)
-        if cls is float or cls is int:  # the commonest first, since the tests below are slow
-            return "int" if cls is int and not annotated_float else "float", 1, None, ""
-        if cls is np.ndarray and _as_array(value) is not None:
-            return _array_field(_array_type(value))  # type: ignore[arg-type]
-        if isinstance(value, bool | np.bool_):
-            return "bool", 1, None, ""
-        if isinstance(value, numbers.Real):
-            is_integer = isinstance(value, numbers.Integral) and not annotated_float
-            return "int" if is_integer else "float", 1, None, ""
-        if value is None or isinstance(value, str):
-            return "constant", 0, value, repr(value)
-        if isinstance(value, np.random.Generator):
-            return "generator", len(GENERATOR_MEMBERS), None, ""
-        if isinstance(getattr(value, "py_func", value), types.FunctionType):
-            return "function", 0, value, fingerprint(value)
-        if (array := _as_array(value)) is not None:
-            return _array_field(_array_type(array))
+    def _content(self, value: Any, annotated_float: bool, key: tuple[int, str]) -> _Content:
+        kind = _kind(type(value))  # type: ignore[arg-type] # classes are hashable
+        if kind == "float" or (kind == "int" and annotated_float):
+            return "float", None, "", _WORD.unpack(_DOUBLE.pack(value))
+        if kind in SCALARS:
+            return kind, None, "", (int(value),)
+        if kind == "constant":
+            return kind, value, repr(value), ()
+        if kind == "generator":
+            return kind, None, "", _generator_words(value)
+        if kind == "array" and (values := _as_array(value)) is not None:
+            self._kept[key] = values
+            return kind, _array_type(values), "", (values.ctypes.data, *values.shape, *values.strides)
+        if callable(value) and isinstance(getattr(value, "py_func", value), types.FunctionType):
+            return "function", value, fingerprint(value), ()
         if is_record(value) and id(value) not in self._open:
-            layout = self._add(value)
-            return "object", 1, layout, layout.digest
-        return "opaque", 0, type(value).__name__, ""
+            struct = self._add(value)
+            return "object", struct.layout, struct.layout.digest, (struct.address,)
+        return "opaque", type(value).__name__, "", ()
 
-    def _write(self, words: np.ndarray, field: StructField, value: Any, name: str) -> None:
-        at = field.word
-        if field.kind == "float":
-            words.view(np.float64)[at] = value
-        elif field.kind in SCALARS:
-            words[at] = value
-        elif field.kind == "object":
-            words[at] = self._address(value)
-        elif field.kind == "generator":
-            interface = value.bit_generator.ctypes
-            members = (getattr(interface, member) for member in GENERATOR_MEMBERS)
-            words[at : at + len(GENERATOR_MEMBERS)] = [ctypes.cast(m, ctypes.c_void_p).value for m in members]
-        elif field.kind == "array":
-            array = _as_array(value)
-            if array is None or _array_type(array) != field.detail:
-                raise CompilationError(
-                    f"The array '{name}' changed its type after it was compiled. Keep the dtype and the "
-                    "number of axes that it began with."
-                )
-            if array is not value:
-                self._kept[words[at:].ctypes.data] = array
-            words[at : at + 1 + 2 * array.ndim] = array.ctypes.data, *array.shape, *array.strides
+    def _point_again(self, slot: _ArraySlot, value: object) -> None:
+        field = slot.owner.layout.fields[slot.name]
+        kind, detail, _, content = self._content(value, False, (id(slot.owner.instance), slot.name))
+        if (kind, detail) != (field.kind, field.detail):
+            raise CompilationError(
+                f"The array '{slot.name}' changed its type after it was compiled. Keep the dtype and the "
+                "number of axes that it began with."
+            )
+        slot.owner.words[field.word : field.word + len(content)] = array.array("q", content)
+        slot.known = value
+
+
+@functools.lru_cache(_REMEMBERED_CLASSES)
+def _layout(
+    cls: type, fields: tuple[tuple[str, str, int, Any], ...], description: tuple[str, ...]
+) -> tuple[StructLayout, list[tuple[str, str, int]]]:
+    """A layout, and the name, kind and word of each field that Python may assign."""
+    texts = [
+        f"{name} {kind} {detail if kind == 'array' else text}"
+        for (name, kind, _, detail), text in zip(fields, description[1:])
+    ]
+    by_name = {field[0]: StructField(*field[1:]) for field in fields}
+    layout = StructLayout(cls, by_name, short_hash([description[0], *texts]))
+    is_fixed = layout.frozen or issubclass(cls, tuple)
+    return layout, [field[:3] for field in fields if field[1] in (*SCALARS, "array") and not is_fixed]
+
+
+@functools.lru_cache(_REMEMBERED_CLASSES)
+def _kind(cls: type) -> str:
+    """What a class's instances are mirrored as, or "" if each must be looked at."""
+    return next((kind for kind, classes in _KINDS.items() if issubclass(cls, classes)), "")
+
+
+def _generator_words(generator: np.random.Generator) -> list[int]:
+    members = (getattr(generator.bit_generator.ctypes, member) for member in GENERATOR_MEMBERS)
+    return [ctypes.cast(member, ctypes.c_void_p).value or 0 for member in members]
 
 
 @functools.lru_cache(_REMEMBERED_CLASSES)
@@ -222,10 +238,6 @@ def _as_array(value: object) -> np.ndarray | None:
     return None
 
 
-@functools.cache
-def _array_field(array_type: tuple[str, int, str, bool]) -> tuple[str, int, object, str]:
-    return "array", 1 + 2 * array_type[1], array_type, str(array_type)
-
-
-def _array_type(array: np.ndarray) -> tuple[str, int, str, bool]:
-    return array.dtype.str, array.ndim, "C" if array.flags.c_contiguous else "A", array.flags.writeable
+def _array_type(values: np.ndarray) -> tuple[str, int, str, bool]:
+    flags = values.flags
+    return values.dtype.str, values.ndim, "C" if flags.c_contiguous else "A", flags.writeable

@@ -1,10 +1,12 @@
-"""Machine code that gives Stan's gradient the signature that the engine calls."""
+"""Machine code that gives Stan's gradient the engine's signature, and that constrains many draws."""
 
 import ctypes
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from pdmp._utils.arrays import Floats
 from pdmp.compiler.graph.backend import emit, native
 from pdmp.compiler.objects import NativeFunction
 
@@ -58,6 +60,47 @@ done:
 """
 
 
+# Constrains rows until one fails. The context holds the function, its first three and last two arguments,
+# the rows' strides, their number, and the next row, which it advances.
+_EACH_ROW = """
+define void @ENTRY(ptr %rows, ptr %out, ptr %context) {
+entry:
+  %fields = load [9 x i64], ptr %context
+  %address = extractvalue [9 x i64] %fields, 0
+  %function = inttoptr i64 %address to ptr
+  %model = extractvalue [9 x i64] %fields, 1
+  %flag = extractvalue [9 x i64] %fields, 2
+  %derived = trunc i64 %flag to i1
+  %rng = extractvalue [9 x i64] %fields, 3
+  %message = extractvalue [9 x i64] %fields, 4
+  %across = extractvalue [9 x i64] %fields, 5
+  %along = extractvalue [9 x i64] %fields, 6
+  %end = extractvalue [9 x i64] %fields, 7
+  %first = extractvalue [9 x i64] %fields, 8
+  br label %loop
+loop:
+  %i = phi i64 [%first, %entry], [%next, %loop]
+  %read = mul i64 %i, %across
+  %x = getelementptr i8, ptr %rows, i64 %read
+  %written = mul i64 %i, %along
+  %y = getelementptr i8, ptr %out, i64 %written
+  %code = call i32 %function(
+    i64 %model, i1 zeroext %derived, i1 zeroext %derived, ptr %x, ptr %y, i64 %rng, i64 %message)
+  %is_fine = icmp eq i32 %code, 0
+  %next = add i64 %i, 1
+  %has_more = icmp slt i64 %next, %end
+  %goes_on = and i1 %is_fine, %has_more
+  br i1 %goes_on, label %loop, label %done
+done:
+  %reached = select i1 %is_fine, i64 %next, i64 %i
+  %place = getelementptr i64, ptr %context, i64 8
+  store i64 %reached, ptr %place
+  ret void
+}
+"""
+_ROWS_AT_ONCE = 256  # between which Ctrl-C is answered
+
+
 def _address(function: Any) -> int:
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
@@ -93,3 +136,19 @@ def adapt(log_density_gradient: Any, model: int, dimension: int, turns: Turns | 
     lock = turns.addresses() if turns else [0, 0, 0]
     context = np.array([model, _address(log_density_gradient), dimension, *lock], np.uint64)
     return NativeFunction(code.address, context.ctypes.data, keep=(code, context))
+
+
+def constrain_rows(
+    param_constrain: Any, model: int, rng: int, message: ctypes.c_void_p, rows: Floats, out: Floats
+) -> Iterator[int]:
+    """Fill a row of `out` for each point, with derived numbers given an `rng`. Yield those that fail."""
+    code = native.load(_EACH_ROW.replace("ENTRY", emit.ENTRY), optimise=False)
+    arguments = [_address(param_constrain), model, bool(rng), rng, ctypes.addressof(message)]
+    context = np.array([*arguments, rows.strides[0], out.strides[0], 0, 0], np.uint64)
+    call = NativeFunction(code.address, context.ctypes.data)
+    while (first := int(context[-1])) < len(rows):
+        context[-2] = min(first + _ROWS_AT_ONCE, len(rows))
+        call(rows, out)
+        if context[-1] < context[-2]:
+            yield int(context[-1])
+            context[-1] += 1

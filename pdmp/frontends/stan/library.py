@@ -15,7 +15,7 @@ from pdmp._utils.arrays import Floats
 from pdmp._utils.locks import fork_safe_lock
 from pdmp.compiler.objects import NativeFunction
 from pdmp.errors import InputError, TargetError, import_extra
-from pdmp.frontends.stan.adapter import Turns, adapt
+from pdmp.frontends.stan.adapter import Turns, adapt, constrain_rows
 from pdmp.frontends.stan.source import Source
 
 _MESSAGE = POINTER(c_void_p)
@@ -85,21 +85,16 @@ class StanModel:
         A point that Stan rejects gets NaN. Return the last such message, or nothing.
         """
         library = self._library
-        derived = seed is not None
-        rng = library.bs_rng_construct(seed, None) if derived else None
+        rng = None if seed is None else library.bs_rng_construct(seed, None)
         complaint = ""
         message = c_void_p()
-        # Each argument is converted once, since this loop runs for every draw.
-        first = c_void_p(self._model), c_bool(derived), c_bool(derived)
-        call = functools.partial(library.bs_param_constrain, *first)
-        rest = c_void_p(rng), byref(message)
-        (source, across), (target, along) = ((x.ctypes.data, x.strides[0]) for x in (rows, out))
         try:
             with self._turn():
-                for i in range(len(rows)):
-                    if call(source + i * across, target + i * along, *rest):
-                        out[i] = np.nan
-                        complaint = self._take(message)
+                for i in constrain_rows(
+                    library.bs_param_constrain, self._model, rng or 0, message, rows, out
+                ):
+                    out[i] = np.nan
+                    complaint = self._take(message)
         finally:
             if rng:
                 library.bs_rng_destruct(rng)

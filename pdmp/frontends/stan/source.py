@@ -1,9 +1,11 @@
 """A Stan program with its data, as the user gives them and as the C interface takes them."""
 
+import functools
 import hashlib
 import json
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import attrs
@@ -14,6 +16,7 @@ from pdmp.frontends.stan.data import read_data, read_file
 #: Begins the name of the variable in which `Source.shape_program` gives the declared shape of some data.
 SHAPE_OF = "shape_of_"
 
+_KEPT_TRANSLATIONS = 12  # three for each of the models that are kept loaded
 _LIBRARIES = (".so", ".dylib", ".dll")
 _STRING_OR_COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*|/\*.*?\*/', re.DOTALL)
 _INCLUDE = re.compile(r"""#include\s+["'<]?([^\s"'>]+)["'>]?""")
@@ -121,10 +124,17 @@ def _translate(code: str, folder: Path, title: str) -> str:
     stanli = import_extra("stanli", "stan")
     if "\0" in code:
         raise InputError(f"The Stan program, {title}, is not text in UTF-8.")
+    translate = stanli.stan_to_mir if "#include" in code else _remembering(stanli.stan_to_mir)
     try:
-        return stanli.stan_to_mir(code, include_paths=[folder])
+        return translate(code, include_paths=(folder,))
     except RuntimeError as error:
         raise TargetError(str(error).replace("in 'string'", f"in '{title}'").strip()) from None
+
+
+@functools.cache
+def _remembering(translate: Callable[..., str]) -> Callable[..., str]:
+    """Each run reads the program again, and translating it takes as long as a small fit."""
+    return functools.lru_cache(_KEPT_TRANSLATIONS)(translate)
 
 
 def _digest(content: bytes) -> str:

@@ -219,7 +219,7 @@ def test_labels_with_one_name_in_two_orders_are_kept_apart():
         ({"dims": {"a": ["arm"]}, "coords": {"arm": ["drug"]}}, "1 labels for 'arm'"),
         ({"log_likelihood": lambda p: p["a"].sum()}, "Leave out the sum"),
         ({"log_likelihood": np.zeros((2, 10, 3))}, "must be a function"),
-        ({"log_likelihood": True}, "only from a DataTarget or a Pyro model"),
+        ({"log_likelihood": True}, "only from a DataTarget, a Stan program"),
         ({"rows": [0]}, "selects rows of a DataTarget"),
         ({"posterior_predictive": {"y": np.zeros(3)}}, "numbers of chains and draws"),
         ({"observed_data": np.zeros(3)}, "takes a dict"),
