@@ -12,7 +12,7 @@ import pytest
 import pdmp
 from pdmp.inference.chain import Chain
 from pdmp.storage import archive
-from tests.formats.runs import EVENTS, SAMPLERS, run, run_chain
+from tests.formats.runs import EVENTS, SAMPLERS, run, run_chain, run_funnel
 from tests.helpers import errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdmp.ConvergenceWarning")  # 50 draws keep the files small
@@ -32,8 +32,19 @@ LAST_DRAWS_BY_VERSION = {
     "1": LAST_DRAWS,
     "2": LAST_DRAWS
     | {"default": (4.114738020237803, 1.6122405201501628), "grid": (3.3249284419050307, 6.200513497769226)},
+    # Version 3 has another warm-up.
+    "3": LAST_DRAWS
+    | {
+        "default": (2.8744413679741765, 5.897258612176553),
+        "sticky": (6.376567340577248, 2.5349617040355934),
+        "paper": (3.0644031178860076, 1.809841949034087),
+        "grid": (1.549592213623169, 9.185268903970856),
+    },
 }
-LAST_HAMILTONIAN_DRAW = 5.9007445671074565
+LAST_HAMILTONIAN_DRAWS = {"2": 5.9007445671074565, "3": -4.024319009951553}
+PATH_MEANS = dict.fromkeys("12", (-0.03844589753523952, 2.9211485212133823, 1.2067100317737989)) | {
+    "3": (0.04371267609249507, 3.2096550836273208, 1.3220642354220573)
+}
 
 
 def leaves(tree, path=()):
@@ -63,11 +74,10 @@ class TestStoredFiles:
         assert (result.settings["stop"]["events"], result.versions["torch"][:6]) == (100, "2.13.0")
         assert "ESS is only" in result.warnings[0]
         assert result.draws["mu"].shape == (2, 50, 2)
-        assert result.draws["scale"][1, -1] == pytest.approx(3.3905212103463898, rel=1e-12)
+        last = LAST_DRAWS_BY_VERSION[folder.name]["sticky"][0]
+        assert result.draws["scale"][1, -1] == pytest.approx(last, rel=1e-12)
         assert result.inclusion_probabilities["mu"].tolist() == [0.72, 1.0]
-        assert result.skeletons[0].mean() == pytest.approx(
-            [-0.03844589753523952, 2.9211485212133823, 1.2067100317737989], rel=1e-9
-        )
+        assert result.skeletons[0].mean() == pytest.approx(PATH_MEANS[folder.name], rel=1e-9)
 
     def test_a_skeleton_opens_whole(self, folder):
         path = pdmp.load(folder / "skeleton.pdmp")
@@ -135,7 +145,15 @@ def test_a_hamiltonian_checkpoint_in_sparse_coordinates_goes_on(folder, tmp_path
     file = shutil.copy(folder / "checkpoint-hamiltonian.pdmp", tmp_path / "run.pdmp")
     result = run_chain(EVENTS + 30, checkpoint=file)
     assert (result.sampler, result.adaptation[0]["preconditioner"]) == ("RandomizedHMC", "sparse")
-    assert result.draws["x"][0, -1, -1] == pytest.approx(LAST_HAMILTONIAN_DRAW, rel=1e-6)
+    assert result.draws["x"][0, -1, -1] == pytest.approx(LAST_HAMILTONIAN_DRAWS[folder.name], rel=1e-6)
+
+
+@pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)
+def test_a_checkpoint_in_a_straightened_funnel_goes_on(folder, tmp_path):
+    file = shutil.copy(folder / "checkpoint-funnel.pdmp", tmp_path / "run.pdmp")
+    result = run_funnel(EVENTS + 30, checkpoint=file)
+    assert (result.sampler, result.adaptation[0]["hubs"]) == ("RandomizedHMC", ["x[0]"])
+    assert result.draws["x"][0, -1, -1] == pytest.approx(0.5594531698171918, rel=1e-6)
 
 
 @pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
