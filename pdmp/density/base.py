@@ -184,6 +184,10 @@ class Faults:
         """Advice if rounding has swamped the potential at z."""
         return ""
 
+    def doubts(self, density: Density, draws: Floats) -> list[str]:
+        """Warnings if, at these rows of unconstrained draws, the arithmetic departs from the model."""
+        return []
+
     def check_slopes(self, density: Density, z: Floats) -> None:
         """Raise `TargetError` if the gradient near z is not the slope of the potential."""
 

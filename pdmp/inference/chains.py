@@ -16,6 +16,7 @@ from pdmp.inference.chain import Chain
 from pdmp.inference.continuation import Continuation
 from pdmp.inference.job import Job
 from pdmp.inference.judge import Judge
+from pdmp.inference.modes import Restart
 from pdmp.inference.parallel.executor import Workers
 from pdmp.inference.parallel.thread_limits import cores
 from pdmp.inference.parallel.thread_pool import ThreadPool, advance_here
@@ -98,10 +99,13 @@ class Chains(Driver[Result]):
             self._advance([first], _TO_FIRST_EVENT)
             for chain in followers:
                 chain.warmup.lesson = first.lesson()
-        # A chain that could not follow the first may have strayed, and be tuned for the wrong place.
+        # Chains may have strayed into a poor mode, and be tuned for the wrong place.
         while self._sweeps > _EARLY_LOOK and not self._has_passed(_EARLY_LOOK):
             self._advance(self._chains, _EARLY_LOOK)
-            if not (self._is_at(_EARLY_LOOK) and self._any_warmed_alone() and self._restart_strays()):
+            if not self._is_at(_EARLY_LOOK):
+                break
+            has_strays = self._any_warmed_alone() and self._restart_strays()
+            if not (has_strays or self._restart(self._judge.other_modes.restarts(self._chains))):
                 break
         self._advance(self._chains, self._sweeps)
 
@@ -109,7 +113,8 @@ class Chains(Driver[Result]):
         return any(chain.run and chain.stats.events > chain.events_in(sweeps) for chain in self._chains)
 
     def _any_warmed_alone(self) -> bool:
-        return any(not chain.warmup.schedule.has_followed for chain in self._chains[1:])
+        first, *others = self._chains
+        return bool(first.notices) or any(not chain.warmup.schedule.has_followed for chain in others)
 
     def _advance(self, chains: list[Chain], sweeps: float) -> None:
         stop = self._limits()
@@ -153,6 +158,8 @@ class Chains(Driver[Result]):
         self._sweeps *= factor
 
     def outcome(self, complete: bool) -> Result:
+        if complete:  # so that its work is counted, if the run was too short for the early look
+            self._judge.other_modes.search(self._chains)
         result = report.assemble(self._job, self._chains, self._judge, complete)
         self._about_derived = result.warnings
         result = self._with_warnings(result)
@@ -164,6 +171,11 @@ class Chains(Driver[Result]):
 
     def interruption(self, outcome: Result) -> str:
         count = next(iter(outcome.draws.values())).shape[1]
+        if not self._chains:
+            return (
+                "Interrupted, with 0 draws, during set-up. Repeat the call as it was. Any result or "
+                "checkpoint that it was to resume is unchanged."
+            )
         return (
             f"Interrupted, with {count:,} draws a chain. The result is incomplete, and its convergence has "
             "not been checked. Pass it as resume= to go on."
@@ -183,8 +195,10 @@ class Chains(Driver[Result]):
         )
 
     def _restart_strays(self) -> bool:
-        modes = self._judge.modes(self._chains)
-        restarts = [restart for restart in modes.restarts() if len(restart.chain.notices) < _MOST_RESTARTS]
+        return self._restart(self._judge.modes(self._chains).restarts())
+
+    def _restart(self, proposed: list[Restart]) -> bool:
+        restarts = [restart for restart in proposed if len(restart.chain.notices) < _MOST_RESTARTS]
         for restart in restarts:
             restart.chain.restart(restart.start, restart.notice, restart.lesson)
         if restarts and self._checkpoint:

@@ -12,6 +12,7 @@ from pdmp.inference.chain import Chain
 from pdmp.inference.draws import evenly
 from pdmp.inference.job import Job
 from pdmp.inference.modes import Modes
+from pdmp.inference.other_modes import OtherModes
 
 _MANY_DIMENSIONS = 2000
 _GLANCED_AXES = 200
@@ -19,11 +20,12 @@ _OF_ALL_AXES = 0.7  # the least ESS of thousands of like axes, as a share of the
 
 
 class Judge:
-    """Points are unconstrained, and shaped (chain, draw, d)."""
+    """Points are unconstrained, and shaped (chain, draw, d). `points` are those last constrained."""
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._points = np.zeros((0, 0, 0))
+        self.points = np.zeros((0, 0, 0))
+        self.other_modes = OtherModes()
         self._draws: dict[str, Floats] = {}
         self._worst: Worst | None = None
         self._gathered: tuple[object, Floats] | None = None
@@ -54,16 +56,16 @@ class Judge:
     def constrain(self, points: Floats) -> dict[str, Floats]:
         """The draws by name. A Stan program may take as long over each as over a gradient."""
         model = self._job.oracle.model
-        known = self._points.shape[1]
-        if points is self._points:
+        known = self.points.shape[1]
+        if points is self.points:
             return self._draws
-        if not (known and np.array_equal(points[:, :known], self._points)):
+        if not (known and np.array_equal(points[:, :known], self.points)):
             self._draws, self._worst = model.constrain(points), None
         elif points.shape[1] > known:
             new = model.constrain(points[:, known:])
             self._draws = {name: np.concatenate([old, new[name]], 1) for name, old in self._draws.items()}
             self._worst = None
-        self._points = points
+        self.points = points
         return self._draws
 
     def worst(self, points: Floats) -> Worst:

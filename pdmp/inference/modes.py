@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from pdmp._utils.arrays import Floats
+from pdmp.density.oracle import ExactGradient, Oracle
 from pdmp.diagnostics import NEGLIGIBLE_MASS, ess_bulk, worst
 from pdmp.inference.chain import Chain
 from pdmp.inference.draws import evenly
@@ -79,6 +80,14 @@ class _Weight:
     potential: float
     least: float
     most: float
+
+
+def gradients_at(oracle: Oracle, exact: ExactGradient, points: Floats) -> Floats:
+    """Rows of [gradient..., potential], whose work counts as set-up."""
+    out = np.empty((len(points), points.shape[1] + 1))
+    for gradients, rows in exact.evaluate_each(points, out):
+        oracle.setup.charge(Stats(gradient_evaluations=gradients, row_gradients=rows))
+    return out
 
 
 class Modes:
@@ -208,7 +217,7 @@ class Modes:
     def _weigh(self, visit: _Visit) -> _Weight:
         if visit not in self._weights:
             x = evenly(visit.draws, min(len(visit.draws), _DRAWS_TO_WEIGH))
-            out = self._evaluate(x)
+            out = gradients_at(self._oracle, self._oracle.exact(), x)
             coordinates = visit.chain.preconditioner
             sizes = np.maximum(np.nan_to_num(ess_bulk(x[None])), 1.0)
             with np.errstate(all="ignore"):
@@ -225,13 +234,6 @@ class Modes:
                 float(out[:, -1].mean()), float(np.fmax(least, -np.inf)), float(most)
             )
         return self._weights[visit]
-
-    def _evaluate(self, points: Floats) -> Floats:
-        exact = self._oracle.exact()
-        out = np.empty((len(points), points.shape[1] + 1))
-        rows = sum(exact.evaluate(np.array(point), row) for point, row in zip(points, out))
-        self._oracle.setup.charge(Stats(gradient_evaluations=len(points), row_gradients=rows))
-        return out
 
     def _disagreement(self) -> str:
         groups = self._groups if len(self._groups) > 1 else [[visit] for visit in self._groups[0]]

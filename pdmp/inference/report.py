@@ -122,9 +122,12 @@ def notices(
         )
     doubts += [notice for chain in all_chains for notice in chain.notices]
     doubts += judge.modes(all_chains).doubts(r_hat_is_high=judged.r_hat > R_HAT_LIMIT)
-    doubts += job.unvisited_modes()
+    doubts += job.unvisited_modes() + judge.other_modes.doubts(all_chains)
     doubts += _unseen_steps(all_chains, judge)
-    rounded = rounding_notices(job.oracle.model.layout, result.draws)
+    model = job.oracle.model
+    rounded = rounding_notices(model.layout, result.draws)
+    if judge.points.size:
+        rounded += model.faults.doubts(model, judge.points.reshape(-1, model.dimension))
     return [
         *((text, ConvergenceWarning) for text in doubts),
         *((text, PrecisionWarning) for text in rounded),

@@ -26,6 +26,8 @@ _STEEP = 0.3
 _LONG_STEP = 3.0
 _FLATTENED = 0.1
 _MOST_SCALES = 8  # that are tested, at a gradient each
+_MOST_PROBED_AXES = 5000  # at a gradient each
+_NUDGE = 1e-8  # relative: about half of the digits of float64
 _OVERFLOWING = 1e150  # the optimiser squares the gradient
 
 
@@ -55,6 +57,21 @@ def jitter(evaluate: Evaluate, start: Floats, rng: Generator) -> Floats:
 def retreat(evaluate: Evaluate, position: Floats) -> Floats:
     """A point nearer to zero, where a model's arithmetic is less likely to overflow or cancel."""
     return position / 2 if np.isfinite(_try(evaluate, position / 2)).all() else position
+
+
+def scales_of_a_narrow_valley(evaluate: Evaluate, x: Floats) -> Floats | None:
+    """Each axis's width with the others held still, if some width is lost in the rounding of the largest.
+
+    That is so for the slope on a predictor that is far from zero, as a timestamp is.
+    """
+    if len(x) > _MOST_PROBED_AXES:
+        return None
+    here = evaluate(x)
+    nudges = _NUDGE * np.where(x == 0, 1.0, np.abs(x))
+    with np.errstate(all="ignore"):
+        changes = [_try(evaluate, x + nudges * (np.arange(len(x)) == i))[i] - here[i] for i in range(len(x))]
+        widths = np.minimum(np.abs(nudges / changes) ** 0.5, 1.0)
+    return widths if 0 < widths.min() < _NUDGE * np.abs(x).max() else None
 
 
 def fit_to_data(evaluate: Evaluate, start: Floats, is_constrained: np.ndarray) -> Floats:

@@ -23,7 +23,15 @@ from pdmp.stop import Stop
 from pdmp.storage.snapshot import rebuild, require_fields
 from pdmp.table import Table
 from pdmp.warmup.fisher import even_out_spreads, speed_up_slow_axes
-from pdmp.warmup.initialization import JITTER_RADIUS, descend, fit_to_data, jitter, newton_steps, retreat
+from pdmp.warmup.initialization import (
+    JITTER_RADIUS,
+    descend,
+    fit_to_data,
+    jitter,
+    newton_steps,
+    retreat,
+    scales_of_a_narrow_valley,
+)
 from pdmp.warmup.lesson import Lesson
 from pdmp.warmup.schedule import MOST_SWEEPS, Schedule
 from pdmp.warmup.window import Window, measure_window
@@ -43,6 +51,7 @@ _GRADIENTS_PER_STRETCH = 2000  # of a numerical flow, where nothing is thinned
 _EXPLORING_SHARE = 0.8  # of a limit on warm-up. Settling needs the rest, to find a step or a bound's slack
 _WALL_HITS_BEFORE_RETREAT = 3
 _MOST_WALL_HITS = 20
+_OFF_THE_WALL = 1e-9  # as a share of the way to the centre
 _GROWTH_BETWEEN_HESSIANS = 3
 _DRAWS_TO_ARRIVE = 8  # each costs a gradient
 _FINEST_SPACING = 2.0**-200  # the time scale is unknown, and the grid coarsens itself
@@ -220,6 +229,10 @@ class Warmup:
                 x = descend(run.gradient_at, x, coordinates, level=level)
         else:
             x = bulk.to_target(self._rng.uniform(-JITTER_RADIUS, JITTER_RADIUS, self._dimension))
+        model = self._oracle.model
+        if self.lesson and (model.has_boundary or model.hides_walls):
+            # The lesson's coordinates could round a start that is on a wall to beyond it.
+            x = x + _OFF_THE_WALL * (coordinates.shift - x)
         run.move_to(x, run.particle.velocity)
         run.state.origin.assign(run.particle)
         self._enter(stage, run)
@@ -232,10 +245,9 @@ class Warmup:
             self._oracle.model.has_boundary and not run.parts.traits.adjusted
         ):  # each coordinate may have a wall to meet
             sweep = max(sweep, self._dimension)
-        budget = self._budget(self.schedule.sweeps * sweep, _EXPLORING_SHARE)
         while True:
             try:
-                return run.advance(budget, pause)
+                return run.advance(self._budget(self.schedule.sweeps * sweep, _EXPLORING_SHARE), pause)
             except WallError:
                 # On the way in from the tails, a wall may be mere overflow. A real one is met again later.
                 self.schedule.wall_hits += 1
@@ -246,6 +258,13 @@ class Warmup:
                     x = retreat(run.gradient_at, x)
                 x = self._descend(run, x, run.preconditioner)
                 run.move_to(x, -run.particle.velocity)
+                # Or it may be a valley that is too narrow for float64 in these coordinates.
+                may_rescale = (
+                    self._allowed != "fixed" and self.schedule.wall_hits == _WALL_HITS_BEFORE_RETREAT
+                )
+                if may_rescale and (scale := scales_of_a_narrow_valley(run.gradient_at, x)) is not None:
+                    run = self._fresh_run(EXPLORING, Preconditioner(run.preconditioner.shift, scale), x)
+                    self._enter(EXPLORING, run)
 
     def _can_take(self, lesson: Lesson) -> bool:
         """Whether the later draws of this window are where the lesson holds."""

@@ -84,7 +84,7 @@ def test_a_narrow_component_gets_its_weight(ratio):
 @pytest.mark.slow
 def test_the_adaptive_bound_gives_that_component_a_wrong_weight_and_points_to_the_proved_one():
     with pytest.warns(pdmp.PDMPWarning) as caught:
-        result = sample(narrow_mixture(500), [0.0], pdmp.ZigZag(), events=800 * 500)
+        result = sample(narrow_mixture(500), [0.0], pdmp.ZigZag(), events=3200 * 500)
     assert weight_error(result, 500) > 4
     assert result.event_times == "numerical"
     assert any("ProvedBound" in str(warning.message) for warning in caught)
