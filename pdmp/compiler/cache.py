@@ -76,6 +76,12 @@ def _path(key: str) -> Path:
 @functools.cache
 def _machine() -> str:
     """What machine code depends on. One home folder may serve the unlike nodes of a cluster."""
-    features = llvm.get_host_cpu_features().flatten()
-    processor = f"{llvm.get_process_triple()} {llvm.get_host_cpu_name()} {features}"
-    return f"{sys.version} {llvmlite.__version__} {processor}"
+    return " ".join([sys.version, llvmlite.__version__, llvm.get_process_triple(), *processor()])
+
+
+def processor() -> tuple[str, str]:
+    """The name of this machine's processor, and its features."""
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot tell on some systems, and a name alone may promise too much
+        return "generic", ""

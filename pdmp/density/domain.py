@@ -1,6 +1,9 @@
 """The start, and the domain that a model's walls leave to it."""
 
+from collections.abc import Mapping
+
 import numpy as np
+from numpy.typing import NDArray
 
 from pdmp._utils.arrays import Floats
 from pdmp.compiler.graph.passes.surfaces import SurfaceValues
@@ -8,22 +11,32 @@ from pdmp.density.base import Density
 from pdmp.density.probes import attempt, is_finite, random_offsets
 from pdmp.errors import TargetError
 
+Mask = NDArray[np.bool_]
+
 _SEARCH_RADII = (0.5, 1.0, 2.0, 4.0, 8.0, 30.0, 1000.0)
 _TRIES_A_RADIUS = 24
 _TINY_STEP = 1e-13  # relative; some hundreds of roundings
 _SMALLEST_SIZE = 1e-3  # stands in for that of a coordinate near zero
 
 
-def started_inside(model: Density) -> Floats:
-    """The start, moved into the domain if it is outside and a short search finds a way in."""
-    if not (model.has_boundary or model.hides_walls) or _is_inside(model, model.start):
+def chosen_by_library(model: Density, x0: object) -> Mask:
+    """The coordinates of the start that `x0` does not give."""
+    mask = np.zeros(model.dimension, bool)
+    for parameter in model.layout.parameters:
+        mask[parameter.span] = x0 is None or (isinstance(x0, Mapping) and parameter.name not in x0)
+    return mask
+
+
+def started_inside(model: Density, movable: Mask) -> Floats:
+    """The start, moved along those coordinates if it has no finite density and a short search finds one."""
+    if not movable.any() or _is_inside(model, model.start):
         return model.start
     rng = np.random.default_rng(0)
     for radius in _SEARCH_RADII:
         for trial in range(_TRIES_A_RADIUS):
             # Many walls may each need a move the same way, which independent signs would seldom give.
             signs = (1.0, -1.0, rng.choice([-1.0, 1.0], model.dimension))[min(trial % 4, 2)]
-            point = model.start + radius * signs * rng.random(model.dimension)
+            point = model.start + movable * radius * signs * rng.random(model.dimension)
             if _is_inside(model, point):
                 return point
     return model.start

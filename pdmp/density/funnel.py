@@ -3,7 +3,7 @@
 A hub is a coordinate, such as the log of a group's sd, on which the precision of other axes depends. In a
 hierarchical model that precision is a sum: a constant from the data, and an exponential of each hub from the
 priors. Dividing each axis by its sd then centres the model, or not, as far as suits that axis and that place.
-Kleppe (2019, arXiv 1806.02068) derives such a map from a model's structure. Here warm-up learns it.
+Kailas, Vihola and Wallin (2026, arXiv 2604.09832) adapt a hierarchical mass matrix to the same end.
 """
 
 import math

@@ -16,6 +16,7 @@ _BYTES_A_NUMBER = 9  # eight, and the grid's spare rows
 _DRAWS_PER_ESS = 8  # so that thinning by half still loses little of the ESS
 _REDUNDANT = 0.8  # at this lag-one autocorrelation, dropping every second draw loses little
 _DRAWS_TO_JUDGE = 4000  # enough to measure that autocorrelation
+_CAPACITY_IF_STUCK = 2**16  # a coordinate that has long been at zero is slow, but shows no autocorrelation
 # The first spacing, in `Process.time_per_pass`: one for each 100,000 of capacity, within these limits.
 _CAPACITY_PER_EVENT = 1e5
 _FINEST_SPACING = 1 / 256
@@ -61,8 +62,11 @@ class DrawPolicy:
 
     def make_room(self, grid: DrawGrid) -> None:
         """Thin a full grid if its draws are redundant or it may not grow, and otherwise let it grow."""
+        recent = grid.kept()[-_DRAWS_TO_JUDGE:]
         may_grow = grid.capacity < self.largest_capacity
-        if may_grow and _autocorrelation(grid.kept()[-_DRAWS_TO_JUDGE:]) < _REDUNDANT:
+        if grid.capacity >= max(_CAPACITY_IF_STUCK, self._capacity_for_ess):
+            may_grow = may_grow and bool(np.ptp(recent, axis=0).all())
+        if may_grow and _autocorrelation(recent) < _REDUNDANT:
             grid.grow(min(2 * grid.capacity, self.largest_capacity))
         while grid.is_full():
             grid.thin()

@@ -177,6 +177,7 @@ class Result:
         rows: slice | ArrayLike | None = None,
         posterior_predictive: Mapping[str, ArrayLike] | None = None,
         observed_data: Mapping[str, ArrayLike] | None = None,
+        predictors: str | Sequence[str] = (),
     ) -> Any:
         """The result as an InferenceData (ArviZ 0.23) or a DataTree (ArviZ 1), with the draws as posterior.
 
@@ -200,6 +201,8 @@ class Result:
             Arrays by name, as `map` returns them.
         observed_data
             Arrays by name, besides any that the target gives.
+        predictors
+            The names of those data that are not outcomes. They go to ``constant_data``.
 
         Raises
         ------
@@ -226,6 +229,7 @@ class Result:
             groups["posterior_predictive"] = export.given_group(
                 "posterior_predictive", posterior_predictive, self._size, observed
             )
+        groups |= export.split_predictors(observed, predictors)
         # NetCDF has neither booleans nor integers as large as a seed.
         attributes = {
             "inference_library": "pdmp",

@@ -1,7 +1,7 @@
 """Targets whose potential is a sum over the rows of a data set, which may be very tall."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 import attrs
@@ -13,7 +13,7 @@ from pdmp.frontends.torch.faults.bind_checks import with_guard
 from pdmp.frontends.torch.faults.row_checks import check_rows_stand_alone
 from pdmp.frontends.torch.parameters import Support, lay_out
 from pdmp.frontends.torch.rows import Columns, DataModel, flat_prior
-from pdmp.targets.target import Target, require_callable
+from pdmp.targets.target import Target, _Negated, require_callable
 
 
 @attrs.frozen(eq=False, init=False)
@@ -51,6 +51,40 @@ class DataTarget(Target):
             raise InputError("data must be a tuple of one or more columns or matrices, such as data=(X, y).")
         columns = data if isinstance(data, tuple | list) else (data,)
         cast(Any, self).__attrs_init__(potential=row_potential, args=columns, support=support, prior=prior)
+
+    @staticmethod
+    def from_log_density(
+        log_density: Callable[..., object],
+        args: Sequence[object] = (),
+        support: Support = None,
+        *,
+        data: object = None,
+        prior: Callable[..., object] | None = None,
+    ) -> Target:
+        """Make a `DataTarget` from the log likelihood of each row, and the log density of the prior.
+
+        Parameters
+        ----------
+        log_density
+            `log_density(x, *columns)` returns the log likelihood of each row that it is given.
+        args
+            In place of `data`, for a function that returns the whole log density. That gives a plain
+            `Target`.
+        support
+            As for `Target`.
+        data
+            The columns, as for `DataTarget`.
+        prior
+            `prior(x)` returns the log density of the prior. None is a flat prior.
+        """
+        if data is None and prior is None:
+            return Target.from_log_density(log_density, args, support)
+        if len(args):
+            raise InputError("Give the columns as data=, and leave out args=, which is for a plain Target.")
+        require_callable(log_density, "The log likelihood")
+        if prior is not None:
+            require_callable(prior, "The prior")
+        return DataTarget(_Negated(log_density), data, prior and _Negated(prior), support)
 
     @property
     def row_potential(self) -> Callable[..., object]:
@@ -120,7 +154,10 @@ def data_names(target: DataTarget) -> list[str]:
 
 def _argument_names(target: DataTarget) -> list[str]:
     try:
-        parameters = list(inspect.signature(target.potential).parameters.values())[1:]
+        function = (
+            target.potential.log_density if isinstance(target.potential, _Negated) else target.potential
+        )
+        parameters = list(inspect.signature(function).parameters.values())[1:]
     except (TypeError, ValueError):
         return []
     return [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]

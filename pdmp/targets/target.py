@@ -12,6 +12,7 @@ import torch
 from pdmp._utils.arrays import Floats
 from pdmp._utils.pickling import fills_new_fields
 from pdmp.density.base import Density
+from pdmp.density.domain import chosen_by_library
 from pdmp.errors import DataWarning, InputError, TargetError, import_extra, warn
 from pdmp.frontends.native import binding as native_binding
 from pdmp.frontends.native.callback import CallbackDensity
@@ -223,12 +224,13 @@ class Target:
             check_alignment(self._roots())
             check_start_labels(self._roots(), x0)
             density = self._build(x0)
+            movable = chosen_by_library(density, x0)
             if isinstance(density, Model):
-                model = torch_binding.bound(density, may_move=x0 is None)
+                model = torch_binding.bound(density, movable)
                 density = model.with_same_trace(notices=tuple(notices))
             else:
                 with reporting_failure(f"at the starting point ({density.describe(density.start)})"):
-                    density = native_binding.bound(density, may_move=x0 is None)
+                    density = native_binding.bound(density, movable)
                 density = attrs.evolve(density, notices=tuple(notices))
         for text in notices:
             warn(text, DataWarning)

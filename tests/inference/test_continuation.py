@@ -217,3 +217,13 @@ def test_a_damaged_state_is_refused(field, value):
     result.continuation["chains"][1]["run"]["state"]["process"]["grid"][field] = value
     with pytest.raises(pdmp.StorageError, match="damaged"):
         run(None, 200, resume=result)
+
+
+def test_ctrl_c_during_set_up_does_not_advise_a_resume(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("pdmp.compiler.fallback.compile_function", interrupted)
+    with pytest.warns(pdmp.ConvergenceWarning, match="Repeat the call as it was") as caught:
+        pdmp.sample(lambda x: x @ x, [0.0], seed=1)
+    assert "resume=" not in str(caught[0].message)

@@ -8,7 +8,7 @@ import numpy as np
 from pdmp._utils.arrays import Floats
 from pdmp.density.base import Density, Faults
 from pdmp.density.bind_checks import check_dependence, check_repeatable, check_start
-from pdmp.density.domain import check_volume, started_inside
+from pdmp.density.domain import Mask, check_volume, started_inside
 from pdmp.density.finite_differences import find_discrepancy
 from pdmp.density.probes import attempt, name_coordinates, points_around
 from pdmp.errors import TargetError
@@ -50,12 +50,12 @@ class NativeFaults(Faults):
             )
 
 
-def bound(density: AnyDensity, may_move: bool) -> AnyDensity:
-    """Check a density. If it `may_move`, a start that has no density is moved to one that has."""
+def bound(density: AnyDensity, movable: Mask) -> AnyDensity:
+    """Check a density. A start that has no density is moved along its `movable` coordinates."""
     if type(density.faults) is Faults:
         density = attrs.evolve(density, faults=NativeFaults())
-    if may_move:
-        density = attrs.evolve(density, start=started_inside(density))
+    if movable.any():
+        density = attrs.evolve(density, start=started_inside(density, movable))
     points = points_around(density.start)
     check_start(density, density.at(density.start))
     check_repeatable(density, points[0])

@@ -5,8 +5,10 @@ from typing import TypeVar
 import attrs
 
 from pdmp.density.circles import check_periodic
-from pdmp.density.domain import started_inside
-from pdmp.frontends.torch.faults.bind_checks import checked, reporting_failure
+from pdmp.density.domain import Mask, started_inside
+from pdmp.density.probes import attempt, points_around
+from pdmp.errors import TargetError
+from pdmp.frontends.torch.faults.bind_checks import checked, has_fixed_singularity, reporting_failure
 from pdmp.frontends.torch.faults.causes import TorchFaults
 from pdmp.frontends.torch.find_walls import with_boundary
 from pdmp.frontends.torch.model import Model
@@ -14,12 +16,25 @@ from pdmp.frontends.torch.model import Model
 AnyModel = TypeVar("AnyModel", bound=Model)
 
 
-def bound(model: AnyModel, may_move: bool) -> AnyModel:
-    """Find a model's walls, and check it. If it `may_move`, a start outside the walls is moved inside."""
+def bound(model: AnyModel, movable: Mask) -> AnyModel:
+    """Find a model's walls, and check it. The start's `movable` coordinates were the library's choice."""
+    try:
+        return _bound(model, movable)
+    except TargetError:
+        points = points_around(model.start)
+        is_singular = has_fixed_singularity(model, points, [attempt(model, point) for point in points])
+        mended = attrs.evolve(model, has_singularities=True) if is_singular else model
+        start = started_inside(mended, movable)
+        if mended is model and start is model.start:
+            raise
+    return _bound(attrs.evolve(mended, start=start), movable)
+
+
+def _bound(model: AnyModel, movable: Mask) -> AnyModel:
     with reporting_failure("at the starting point"):
         model = with_boundary(attrs.evolve(model, faults=TorchFaults()))
-    if may_move:
-        model = model.with_same_trace(start=started_inside(model))
+    if model.has_boundary:
+        model = model.with_same_trace(start=started_inside(model, movable))
     model = checked(model)
     check_periodic(model.interpreted() or model)
     return model

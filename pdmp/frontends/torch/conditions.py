@@ -15,13 +15,13 @@ from typing import Any
 import attrs
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, TransformedDistribution, constraints
+from torch.distributions import Distribution, MixtureSameFamily, TransformedDistribution, constraints
 from torch.distributions.constraints import Constraint
 from torch.distributions.utils import lazy_property
 
 from pdmp._utils.torch_internals import is_in_transform
 from pdmp.frontends.torch.context import SharedChange, opts_out
-from pdmp.frontends.torch.supports.constraints import innermost
+from pdmp.frontends.torch.supports.constraints import innermost, is_known_ordered, is_order
 
 #: The name of a distribution's class, and that of one of its arguments or `VALUE`.
 Key = tuple[str, str]
@@ -34,12 +34,18 @@ _thread = threading.local()
 
 @attrs.frozen(eq=False)
 class Condition:
-    """Bounds on each element of a tensor. The last `event_dim` axes make up one event."""
+    """Bounds on each element of a tensor. The last `event_dim` axes make up one event.
+
+    An order is a bound on the differences of a vector, and is not `is_own_value`. If a condition
+    `is_in_mixture`, even data may break it, since another component may hold them.
+    """
 
     key: Key
     tensor: Tensor
     constraint: Constraint
     event_dim: int
+    is_own_value: bool = True
+    is_in_mixture: bool = False
 
     @property
     def lower(self) -> Tensor | float | None:
@@ -73,6 +79,7 @@ class Enforcement:
     def __init__(self, applies: Callable[[Condition], bool]) -> None:
         self._applies = applies
         self._breaches: list[Tensor] = []
+        self._mixtures = 0  # whose `log_prob` is running
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -100,15 +107,21 @@ class Enforcement:
             return method(*args, **kwargs)
         value = args[0] if args else kwargs.pop(VALUE)
         breaches = []
-        for condition in filter(self._applies, _conditions(law, value)):
+        for condition in filter(self._applies, conditions_of(law, value, self._mixtures > 0)):
             broken = condition.is_broken()
             is_support = condition.key[1] == VALUE
-            if is_support:  # the formula's gradient may be NaN there, which no mask would remove
+            if (
+                is_support and condition.is_own_value
+            ):  # the formula's gradient may be NaN there, which no mask would remove
                 value = torch.where(broken, condition.interior(), condition.tensor)
             for _ in range(min(condition.event_dim, broken.ndim)):
                 broken = broken.any(-1)
             breaches.append((broken, -math.inf if is_support else math.nan))
-        result = method(value, *args[1:], **kwargs)
+        self._mixtures += isinstance(law, MixtureSameFamily)
+        try:
+            result = method(value, *args[1:], **kwargs)
+        finally:
+            self._mixtures -= isinstance(law, MixtureSameFamily)
         for broken, filler in breaches:
             self._breaches.append(broken.any())
             result = torch.where(broken if _fits(broken, result) else broken.any(), filler, result)
@@ -120,10 +133,15 @@ def _fits(mask: Tensor, result: Tensor) -> bool:
     return mask.ndim <= result.ndim and all(size in (1, full) for size, full in sizes)
 
 
-def _conditions(law: Distribution, value: object) -> Iterator[Condition]:
-    """The conditions that are bounds on elements. Those on a whole matrix are left to the checks."""
-    for name, tensor, constraint, event_dim in _declared(law, value):
-        condition = Condition((type(law).__name__, name), tensor, innermost(constraint), event_dim)
+def conditions_of(law: Distribution, value: object, is_in_mixture: bool = False) -> Iterator[Condition]:
+    """The conditions that are bounds on elements, or orders. Those on a matrix are left to the checks."""
+    for name, tensor, declared, event_dim in _declared(law, value):
+        key = type(law).__name__, name
+        constraint = innermost(declared)
+        if is_order(constraint) and not is_known_ordered(tensor):
+            rows = tensor[tuple(slice(None if stride else 1) for stride in tensor.stride()[:-1])]
+            yield Condition(key, rows.diff(), constraints.positive, max(event_dim, 1), is_own_value=False)
+        condition = Condition(key, tensor, constraint, event_dim, True, is_in_mixture and name == VALUE)
         if condition.lower is not None or condition.upper is not None:
             yield condition
 

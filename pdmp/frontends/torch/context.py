@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch.distributions import Distribution
 
+from pdmp.frontends.torch.repairs import repaired
+
 _thread = threading.local()
 
 
@@ -46,8 +48,13 @@ _SUSPENDED = _Suspended()
 
 
 def opts_out(distribution: object) -> bool:
-    """Whether a distribution was built with `validate_args=False`."""
-    return vars(distribution).get("_validate_args") is False
+    """Whether a distribution was built with `validate_args=False`.
+
+    Where validation is off by default, `expand` copies that setting, which then says nothing.
+    """
+    switch = vars(Distribution).get("_validate_args")
+    is_on_by_default = getattr(switch, "default", switch)
+    return bool(is_on_by_default) and vars(distribution).get("_validate_args") is False
 
 
 class _ValidationSwitch:
@@ -79,7 +86,7 @@ def _set_defaults() -> Iterator[None]:
     dtype = torch.get_default_dtype()
     try:
         torch.set_default_dtype(torch.float64)
-        with _switchable_validation() if can_switch else contextlib.nullcontext():
+        with repaired(), _switchable_validation() if can_switch else contextlib.nullcontext():
             yield
     finally:
         torch.set_default_dtype(dtype)

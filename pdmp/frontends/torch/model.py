@@ -21,8 +21,10 @@ from pdmp.errors import TargetError
 from pdmp.frontends.torch.conditions import Condition, Enforcement
 from pdmp.frontends.torch.context import torch_context
 from pdmp.frontends.torch.data.hashes import ReachedData
+from pdmp.frontends.torch.edges.exact import ExactEdges
 from pdmp.frontends.torch.parameters import TorchLayout, Values
 from pdmp.frontends.torch.promotion import Guard
+from pdmp.frontends.torch.singularities import FixedSingularities
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -40,6 +42,10 @@ class Model(Density):
         these; a sampler never does.
     takes_no_support
         Whether its supports come from its priors, as in Pyro, so that no advice should mention `support=`.
+    hazards
+        As in `Observations`. Until the function has been watched, it is taken to have a link or a cdf.
+    has_singularities
+        Whether some elements of its arithmetic stay at zero or infinity, and must pass no gradient.
     trusts_graph
         Whether its graph has been seen to give the same results as the function.
     """
@@ -52,6 +58,8 @@ class Model(Density):
     validate: bool = False
     jacobian: bool = True
     takes_no_support: bool = attrs.field(default=False, kw_only=True)
+    hazards: frozenset[str] = attrs.field(default=frozenset({"tail"}), kw_only=True)
+    has_singularities: bool = attrs.field(default=False, kw_only=True)
     trusts_graph: bool = attrs.field(default=False, kw_only=True)
 
     def __getstate__(self) -> dict[str, object]:
@@ -117,18 +125,26 @@ class Model(Density):
 
     def _call_enforcing(self, function: Callable[..., object], *args: object) -> object:
         if self.validate or not (self.boundary.conditions or self.boundary.branches or is_tracing()):
-            with self.layout.exact_edges(), self.guard():
+            with self._arithmetic():
                 return function(*args)
         enforcement = Enforcement(self._enforces)
-        with enforcement.active(), self.layout.exact_edges(), self.guard():
+        with enforcement.active(), self._arithmetic():
             returned = function(*args)
         return enforcement.finish(returned) if isinstance(returned, Tensor) else returned
+
+    @contextlib.contextmanager
+    def _arithmetic(self) -> Iterator[None]:
+        """The modes that the function needs. The last sees its calls first."""
+        edges = ExactEdges() if "tail" in self.hazards else self.layout.exact_edges()
+        singularities = FixedSingularities() if self.has_singularities else contextlib.nullcontext()
+        with edges, singularities, self.guard():
+            yield
 
     def _enforces(self, condition: Condition) -> bool:
         """Whether to enforce a condition. A trace takes note of it in either case."""
         for below, above in ((condition.lower, condition.tensor), (condition.tensor, condition.upper)):
             if below is not None and above is not None:
-                claim(condition.key, below, above)
+                claim(condition.key, below, above, even_of_data=condition.is_in_mixture)
         return self.boundary.enforces(condition.key)
 
     def _potential(self, values: Values, log_jacobian: Tensor | None) -> Tensor:
@@ -161,7 +177,8 @@ def _as_scalar(value: object, what: str) -> Tensor:
     if value.numel() != 1:
         raise TargetError(
             f"The {what} must return a scalar, but it returned shape {tuple(value.shape)}. "
-            "Add up its terms with .sum()."
+            "Add up its terms with .sum(). For a function with a value for each row of the data, use "
+            "pdmp.DataTarget(f, data), or pdmp.DataTarget.from_log_density(f, data=...)."
         )
     if value.is_complex():
         raise TargetError(f"The {what} must return a real scalar, but it returned {value.dtype}.")

@@ -22,7 +22,7 @@ from pdmp.frontends.torch.edges.edge import attach
 from pdmp.frontends.torch.edges.exact import ExactEdges
 from pdmp.frontends.torch.supports.bijection_choice import bijection_for
 from pdmp.frontends.torch.supports.bijections import Bijection, Circle, Identity
-from pdmp.frontends.torch.supports.constraints import bounds_of
+from pdmp.frontends.torch.supports.constraints import bounds_of, innermost, is_order, mark_ordered
 from pdmp.table import subscript
 
 MAX_DIMENSION = 100_000
@@ -77,6 +77,8 @@ class TorchLayout(Layout):
         for parameter, piece in zip(self.parameters, pieces):
             values[parameter.name], terms = parameter.bijection.forward(piece)
             attach(values[parameter.name], parameter.bijection.edges(piece))
+            if is_order(innermost(parameter.support)):
+                mark_ordered(values[parameter.name])
             if parameter.constrained:
                 assume(values[parameter.name], parameter.low, parameter.high)
             if terms is not None:

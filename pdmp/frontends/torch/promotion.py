@@ -22,6 +22,9 @@ from pdmp.compiler.graph.from_torch.tensor_storages import tensors_in
 from pdmp.frontends.torch.context import SharedChange
 from pdmp.frontends.torch.data.reading import first_bad, share
 from pdmp.frontends.torch.data.sparse import call_with_sparse, is_sparse, scipy_operands
+from pdmp.frontends.torch.edges.clamps import is_probability_clamp, is_seen_through
+from pdmp.frontends.torch.edges.exact import call_name
+from pdmp.frontends.torch.edges.tails import SOURCES
 from pdmp.frontends.torch.masking import call_with_gaps
 
 Guard = Callable[[], AbstractContextManager[object]]
@@ -37,6 +40,8 @@ _MOST_FACTORS = 3  # a factor of a product is among the first three arguments, a
 _STEP_FUNCTIONS = {"sign", "sgn", "floor", "ceil", "round", "trunc", "heaviside"}
 _DIFFERENCES = ("Sub", "Rsub")  # how the names of their nodes in autograd begin
 _FEW_DIGITS = 1e-12  # a difference of numbers near one that is below this has under four digits
+_LOG_GAMMAS = ("lgamma", "special_gammaln")
+_HUGE_SHAPE = 1e11  # from here on, rounding moves each value of lgamma by a thousandth or more
 _OPERATORS: dict[np.ufunc, Callable[..., object]] = {
     np.add: operator.add,
     np.subtract: operator.sub,
@@ -210,6 +215,10 @@ class Observations:
         "nan" or "inf", if a branch of `torch.where` that depends on the parameters held one.
     lost_digits
         Whether it took the logarithm of a difference that is mostly rounding.
+    huge_lgamma
+        The largest argument of lgamma that depends on the parameters, if differences are then mostly noise.
+    hazards
+        Which it has of "tail", a link or a cdf; "clamp", a clamp of probabilities that may bite; "lgamma".
     decisions
         A hash of each discrete result, such as a comparison, that was computed from the parameters.
     """
@@ -219,6 +228,8 @@ class Observations:
     first_failure: str = ""
     masked_failure: str = ""
     lost_digits: bool = False
+    huge_lgamma: float = 0.0
+    hazards: set[str] = attrs.Factory(set)
     decisions: list[int] = attrs.Factory(list)
 
     def guard(self, masking: bool) -> Guard:
@@ -247,6 +258,16 @@ class Watch(Promotion):
         for _, copy in self.copies.values():
             self.observations.wrote |= write_count(copy) > 0
 
+    def call(self, func: Any, name: str, args: Sequence[object], kwargs: Mapping[str, object]) -> object:
+        if any(tensor.requires_grad for tensor in tensors_in(args)):
+            if call_name(func) in SOURCES:
+                self.observations.hazards.add("tail")
+            if is_probability_clamp(name, kwargs) and not is_seen_through(args[0]):
+                self.observations.hazards.add("clamp")
+            if name in _LOG_GAMMAS:
+                self.observations.hazards.add("lgamma")
+        return super().call(func, name, args, kwargs)
+
     def observe(self, name: str, args: Sequence[object], result: object) -> None:
         varies = any(tensor.requires_grad for tensor in tensors_in(args))
         if (
@@ -261,6 +282,8 @@ class Watch(Promotion):
             return
         if name in ("log", "log1p") and varies and _has_cancelled(name, args[0]):
             self.observations.lost_digits = True
+        if name in _LOG_GAMMAS and varies:
+            self.observations.huge_lgamma = max(self.observations.huge_lgamma, _huge(args[0]))
         if name == "where":
             for branch in tensors_in(args):
                 if branch.requires_grad and not _finite(branch) and self.observations.masked_failure != "nan":
@@ -275,6 +298,13 @@ def _has_cancelled(name: str, argument: Any) -> bool:
     with contextlib.suppress(RuntimeError):  # inside vmap
         return is_difference and bool(((size >= 0) & (size < _FEW_DIGITS)).any())
     return False
+
+
+def _huge(argument: Any) -> float:
+    with contextlib.suppress(RuntimeError):  # inside vmap, or empty
+        largest = float(argument.detach().max())
+        return largest if largest > _HUGE_SHAPE else 0.0
+    return 0.0
 
 
 def _finite(value: object) -> bool:

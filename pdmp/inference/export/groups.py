@@ -1,5 +1,6 @@
 """Gather a result's groups, and hand them to the ArviZ that is installed."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, cast
 
@@ -21,7 +22,8 @@ from pdmp.storage.identity import differences_at_start, start_of
 from pdmp.targets.tall import DataTarget, data_names
 from pdmp.targets.target import Target, as_target, is_pyro, rebind, require_callable
 
-_WITHOUT_DRAWS = ("observed_data",)
+_WITHOUT_DRAWS = ("observed_data", "constant_data")
+_SLASH = "|"  # stands for "/", which netCDF and DataTree take for a path
 
 
 def evaluated_groups(
@@ -112,9 +114,39 @@ def assemble(groups: Mapping[str, Group], dims: object, coords: object, attribut
         arrays = {name: variable.values for name, variable in group.items()}
         datasets[title] = arviz.dict_to_dataset(arrays, dims=own_dims, coords=own_coords, **options)
         datasets[title].attrs.update(attributes)
-    if is_first_series:
-        return arviz.InferenceData(**datasets)
-    return import_extra("xarray", "arviz").DataTree.from_dict(datasets)
+    if not is_first_series:
+        renamed = {title: _without_slashes(dataset) for title, dataset in datasets.items()}
+        return import_extra("xarray", "arviz").DataTree.from_dict(renamed)
+    data = arviz.InferenceData(**datasets)
+    if any("/" in name for dataset in datasets.values() for name in dataset.variables):
+        data.to_netcdf = functools.partial(_save_without_slashes, data)  # in memory, the names can stay
+    return data
+
+
+def _save_without_slashes(data: Any, *args: object, **options: object) -> object:
+    renamed = type(data)(
+        attrs=data.attrs, **{title: _without_slashes(data[title]) for title in data.groups()}
+    )
+    return renamed.to_netcdf(*args, **options)
+
+
+def _without_slashes(dataset: Any) -> Any:
+    names = {*dataset.variables, *dataset.dims}
+    renamed = {}
+    for name in sorted(name for name in names if "/" in name):
+        renamed[name] = name.replace("/", _SLASH)
+        while renamed[name] in names:
+            renamed[name] += "_"
+    return dataset.rename(renamed)
+
+
+def split_predictors(data: Group, predictors: object) -> dict[str, Group]:
+    """Move the data that are named as `predictors` out of the observations."""
+    names = [predictors] if isinstance(predictors, str) else predictors
+    if not isinstance(names, list | tuple) or not set(names) <= data.keys():
+        raise InputError(f"predictors= takes names among {list(data)}; got {predictors!r}.")
+    observed = {name: variable for name, variable in data.items() if name not in names}
+    return {"observed_data": observed, "constant_data": {name: data[name] for name in names}}
 
 
 def _model_of(target: Target, evaluation: Evaluation, identity: Record | None) -> Density:

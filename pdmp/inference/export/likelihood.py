@@ -180,13 +180,12 @@ def _observed_rows(model: DataModel, names: list[str], kept: Integers | None) ->
         group[name] = Variable(values, axes, kept)
 
     for name, tensor, form in zip(names, model.data, model.row_potential.forms):
-        values = tensor.numpy() if kept is None else tensor.numpy()[kept]
+        rows = tensor if kept is None else tensor[torch.from_numpy(kept)]
         if isinstance(form, Header):
-            for place, column in enumerate(form.columns):
-                dtype = torch.empty(0, dtype=column.dtype).numpy().dtype
-                add(str(column.name), values[:, place].astype(dtype, copy=False))
+            for column, values in zip(form.columns, form.whole_columns(rows)):
+                add(str(column.name), values.numpy())
         elif not isinstance(form, CompressedRows):
-            add(name, values)
+            add(name, rows.numpy())
     return group
 
 

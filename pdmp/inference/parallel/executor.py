@@ -50,6 +50,8 @@ class Workers:
         self._executor = executor
         self._data = data
         self._client = _dask_client(executor)
+        # What `client.get_executor(workers=...)` was given, which no preference of ours may override.
+        self._allowed = getattr(executor, "_kwargs", {}).get("workers") if self._client else None
         self._token = uuid.uuid4().hex
         self._lock = threading.RLock()
         self._files = contextlib.ExitStack()
@@ -140,20 +142,23 @@ class Workers:
         options: dict[str, object] = {}
         if self._client is not None:
             options["pure"] = False
-            if near is not None:
+            if near is not None and not self._allowed:
                 options |= {"workers": [near], "allow_other_workers": True}
         return self._executor.submit(function, *args, **options)
 
+    def _scatter(self, value: object) -> Any:
+        return self._client.scatter([value], hash=False, workers=self._allowed)[0]
+
     def _wrapped(self, task: Task) -> object:
         is_large = self._client is not None and _size(task.record) > _LARGE_RECORD
-        return self._client.scatter([task], hash=False)[0] if is_large else task
+        return self._scatter(task) if is_large else task
 
     def _packed(self) -> object:
         with self._lock:
             if self._payload is None:
                 payload = self._pack()
                 if payload.size > _SMALL and self._client is not None:
-                    payload = self._client.scatter([payload], hash=False)[0]
+                    payload = self._scatter(payload)
                 elif payload.size > _SMALL and self._name_files:
                     with contextlib.suppress(OSError):  # on a full disk, the bytes go with the task
                         payload = payload.spill(self._files)

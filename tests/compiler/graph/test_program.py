@@ -196,5 +196,5 @@ def test_long_recursions_work_in_place(potential, optimised, monkeypatch):
 
 def test_code_for_a_processor_without_vector_extensions(compilations, monkeypatch):
     monkeypatch.setattr(native, "lanes", lambda: 4)
-    monkeypatch.setattr(native, "_processor", lambda: ("generic", ""))
+    monkeypatch.setattr(native, "processor", lambda: ("generic", ""))
     assert_compiles(lambda x: (data(27, 3) @ x).sigmoid().lgamma().log1p().tanh().log_softmax(0), 3)

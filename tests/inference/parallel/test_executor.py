@@ -172,6 +172,13 @@ def test_large_data_reach_each_dask_worker_once_and_are_released(client, tmp_pat
     wait_until(lambda: not any(client.run(jobs_held).values()))
 
 
+def test_dask_keeps_to_the_workers_that_the_user_chose(client, tmp_path):
+    client.wait_for_workers(2)
+    address, pid = max(client.run(os.getpid).items())
+    run(executor=client.get_executor(workers=[address]), target=mean_of(Y, Stamp(tmp_path / "log")), draws=50)
+    assert set((tmp_path / "log").read_text().split()) == {str(pid)}
+
+
 @pytest.mark.slow
 def test_a_large_chain_is_scattered_to_dask(client, monkeypatch):
     monkeypatch.setattr(remote, "_LARGE_RECORD", 0)

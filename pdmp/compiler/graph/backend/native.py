@@ -11,6 +11,7 @@ import llvmlite.binding as llvm
 
 from pdmp._utils.locks import fork_safe_lock
 from pdmp.compiler import cache
+from pdmp.compiler.cache import processor
 from pdmp.compiler.graph.backend import scipy_symbols
 from pdmp.compiler.graph.backend.emit import ENTRY
 
@@ -35,7 +36,7 @@ _MAX_LOADED = 64
 @functools.cache
 def lanes() -> int:
     """How many doubles to treat as one vector register of this processor."""
-    return 8 if llvm.get_host_cpu_features().get("avx512f") else 4
+    return 8 if "+avx512f" in processor()[1].split(",") else 4
 
 
 def load(text: str, optimise: bool) -> MachineCode:
@@ -84,7 +85,9 @@ def _machine(level: int) -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(*_processor(), level, _relocation(target), "jitdefault", jit=True)
+    return target.create_target_machine(
+        *processor(), level, _relocation(target), "jitdefault", jit=True
+    )
 
 
 def _relocation(target: llvm.Target) -> str:
@@ -92,10 +95,6 @@ def _relocation(target: llvm.Target) -> str:
     if target.name.startswith("x86"):
         return "static"
     return "pic" if target.name.startswith("ppc") else "default"
-
-
-def _processor() -> tuple[str, str]:
-    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
 def _link(image: bytes, symbols: list[str]) -> MachineCode:

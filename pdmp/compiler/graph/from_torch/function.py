@@ -139,8 +139,8 @@ def assume(tensor: Tensor, low: ArrayLike, high: ArrayLike) -> None:
             tracer.assumptions.append(Assumption(tracer.storages.read(tensor), low, high))
 
 
-def claim(key: Hashable, below: Tensor | float, above: Tensor | float) -> None:
-    """Say that the function is right only where `below <= above`."""
+def claim(key: Hashable, below: Tensor | float, above: Tensor | float, even_of_data: bool = False) -> None:
+    """Say that the function is right only where `below <= above`. Constants count only if `even_of_data`."""
     if (tracer := _tracer.get()) is None:
         return
 
@@ -150,5 +150,5 @@ def claim(key: Hashable, below: Tensor | float, above: Tensor | float) -> None:
         )
 
     with unwatched(), untraced(), contextlib.suppress(Unsupported):
-        if any(map(tracer.varies, tensors_in([below, above]))):
+        if even_of_data or any(map(tracer.varies, tensors_in([below, above]))):
             tracer.claims.append(Claim(key, read(above), read(below)))

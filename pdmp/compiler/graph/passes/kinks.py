@@ -17,7 +17,8 @@ from pdmp.compiler.graph.ir import Array, Node
 from pdmp.compiler.graph.passes.ranges import unpacked
 from pdmp.compiler.graph.traced import Step
 
-_ROUNDING = 1e-12  # relative, and absolute near zero
+_ROUNDING = 1e-12  # relative
+_ROUNDING_NEAR_ZERO = 1e-13  # as a share of the size that the branches have away from the surface
 
 
 def is_kink(step: Step, points: Sequence[Floats]) -> bool:
@@ -29,18 +30,26 @@ def is_kink(step: Step, points: Sequence[Floats]) -> bool:
 
     def meets(side: Array, other: Array, point: Floats) -> bool:
         level = np.broadcast_to(Interpreter([other])(point)[0], shape)
+        free = run(point)
+        sizes = [_size(a, b) for a, b in zip(free[::2], free[1::2])]
         for chosen in _subsets(shape):
             patches: dict[Node, list[Patch]] = {}
             _pin(side, level, chosen, point, patches)
             found = run(point, patches)
-            for a, b in zip(found[::2], found[1::2]):
-                is_equal = np.isclose(a, b, rtol=_ROUNDING, atol=_ROUNDING) & np.isfinite(a)
+            for a, b, size in zip(found[::2], found[1::2], sizes):
+                is_equal = np.isclose(a, b, rtol=_ROUNDING, atol=_ROUNDING_NEAR_ZERO * size) & np.isfinite(a)
                 if not (is_equal | ~chosen).all():
                     return False
         return True
 
     sides = (step.above, step.below), (step.below, step.above)
     return any(a.shape == shape and all(meets(a, b, point) for point in points) for a, b in sides)
+
+
+def _size(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """That of each pair of branches. The median serves for one that is near its surface by chance."""
+    sizes = np.nan_to_num(np.fmax(np.abs(a), np.abs(b)), posinf=0.0)
+    return np.maximum(sizes, np.median(sizes)) if sizes.size else sizes
 
 
 def _subsets(shape: tuple[int, ...]) -> Iterator[np.ndarray]:

@@ -20,6 +20,7 @@ from pdmp.compiler.graph.taylor.taylor_model import TaylorModel
 
 # SciPy's special functions state no bound on their error. The tests hold them to this one.
 _SPECIAL_ACCURACY = 2.0**-32
+_LARGEST_SHAPE = 1e5  # of an incomplete gamma function. SciPy's passes that bound from about 1e6
 _GAMMA_NOISE = 1e-13  # near their zeros, our lgamma and digamma err by up to 1e-14
 _LEAST_LOG_GAMMA = (1.4616321449683623, -0.1214862905358497)  # where it is, and its value
 _NONNEGATIVE = (0.0, math.inf)
@@ -275,6 +276,10 @@ def incomplete_gamma(name: str, shape: TaylorModel, x: TaylorModel) -> TaylorMod
     """The rule of `gammainc` or `gammaincc`."""
     if not shape.is_exact:
         raise Unsupported("has a shape that depends on the parameters")
+    if shape.coefficients[0].is_known and (shape.coefficients[0].numbers() > _LARGEST_SHAPE).any():
+        raise Unsupported(
+            f"has a shape above {_LARGEST_SHAPE:,.0f}, where its error is not known to be small"
+        )
     power = shape.coefficients[0] - 1.0
 
     def third(span: Span) -> Array:
@@ -290,7 +295,7 @@ def incomplete_gamma(name: str, shape: TaylorModel, x: TaylorModel) -> TaylorMod
         functools.partial(apply, name, shape.coefficients[0]),
         third,
         extremes=rising if name == "gammainc" else falling,
-        domain=lambda span: (span.low >= 0.0) & (power > -1.0),
+        domain=lambda span: (span.low >= 0.0) & (power > -1.0) & (power < _LARGEST_SHAPE),
         limits=_UNIT,
         accuracy=_SPECIAL_ACCURACY,
     )(x)

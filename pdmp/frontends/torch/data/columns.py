@@ -19,8 +19,11 @@ from pdmp.frontends.torch.data.reading import (
     read_header,
     require_sparse_numbers,
     share,
+    widen,
 )
 from pdmp.frontends.torch.data.sparse import SparseMatrix, is_sparse
+
+_EXACT = 2**53  # float64 holds every integer up to this
 
 
 @attrs.frozen(eq=False)
@@ -82,7 +85,7 @@ class RowFunction:
             if isinstance(form, CompressedRows):
                 given.append(form.take(column, fixed))
             else:
-                given.append(form.present(column) if isinstance(form, Header) else marked(column, form))
+                given.append(form.from_rows(column) if isinstance(form, Header) else marked(column, form))
         return given
 
     def elements_per_row(self, columns: Sequence[Tensor]) -> int:
@@ -102,9 +105,12 @@ def read_rows(value: Any, title: str) -> tuple[Tensor, Form]:
     if column_names(value):
         header, columns = read_header(value, title, infinite=True)
         header = attrs.evolve(header, columns=tuple(_row_first(column, title) for column in header.columns))
-        if not header.refusals:
-            return share(value, title), header
-        return torch.stack([column.double() for column in columns], 1), header
+        long = tuple(place for place, column in enumerate(columns) if _is_long(column))
+        if not header.refusals and not ((whole := share(value, title)).is_floating_point() and long):
+            return whole, header
+        lost = [widen(columns[place]) - columns[place].double().long() for place in long]
+        rows = torch.stack([column.double() for column in (*columns, *lost)], 1)
+        return rows, attrs.evolve(header, long_places=long)
     tensor = share(value, title)
     if tensor.ndim == 0:
         raise InputError(
@@ -112,6 +118,11 @@ def read_rows(value: Any, title: str) -> tuple[Tensor, Form]:
             "it in the function as an ordinary variable."
         )
     return tensor, find_origin(tensor, title, infinite=True)
+
+
+def _is_long(column: Tensor) -> bool:
+    values = column.numpy()
+    return values.dtype.kind in "iu" and max(int(values.max(initial=0)), -int(values.min(initial=0))) > _EXACT
 
 
 def _row_first(column: Column, title: str) -> Column:

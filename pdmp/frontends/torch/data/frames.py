@@ -40,11 +40,14 @@ class Header:
         The columns of its matrix, in order.
     refusals
         For each column that was left out of the matrix, the error that its use raises.
+    long_places
+        The columns of integers that float64 rounds. Rows in `from_rows` end with what each of them lost.
     """
 
     title: str
     columns: tuple[Column, ...]
     refusals: dict[Hashable, Exception] = attrs.Factory(dict)
+    long_places: tuple[int, ...] = ()
     places: dict[Hashable, list[int]] = attrs.field(init=False)
     origin: Origin = attrs.field(init=False)
 
@@ -80,6 +83,19 @@ class Header:
         shown = names if len(names) <= _MOST_NAMES else [*names[:_MOST_NAMES], "..."]
         return f"{self.title} has no column {name!r}, only {', '.join(shown)}"
 
+    def whole_columns(self, rows: Tensor) -> list[Tensor]:
+        """Each column of a `DataTarget`'s rows in its own type, with every digit."""
+        columns = [rows[:, place].to(column.dtype) for place, column in enumerate(self.columns)]
+        for extra, place in enumerate(self.long_places, len(columns)):
+            columns[place] = columns[place] + rows[:, extra].long()
+        return columns
+
+    def from_rows(self, rows: Tensor) -> "Frame | PartialFrame":
+        """Present some rows of a `DataTarget`."""
+        if not self.long_places:
+            return self.present(rows)
+        return self.present(rows[:, : len(self.columns)], self.whole_columns(rows))
+
     def present(self, matrix: Tensor, stored: Sequence[Tensor] = ()) -> "Frame | PartialFrame":
         """Give some rows their labels. Columns are cut from the matrix, unless they are `stored` apart."""
         contents = Contents(header=self, matrix=marked(matrix, self.origin), stored=tuple(stored))
@@ -104,6 +120,9 @@ class Contents:
         column = self.header.columns[place]
         tensor = self.stored[place] if self.stored else self.matrix[:, place].to(column.dtype)
         return marked(tensor, column.origin)
+
+    def rows(self, key: Any) -> "Frame | PartialFrame":
+        return self.header.present(self.matrix[key], [column[key] for column in self.stored])
 
     def select(self, key: Any) -> "Tensor | PartialFrame | None":
         """Take a column or several by name. Return None for any other key."""
@@ -155,8 +174,7 @@ class Frame(Tensor):
     def __getitem__(self, key: Any) -> Any:
         if (named := self._contents.select(key)) is not None:
             return named
-        part = super().__getitem__(key)
-        return self._contents.header.present(part) if _selects_rows(key) else part
+        return self._contents.rows(key) if _selects_rows(key) else super().__getitem__(key)
 
     def __getattribute__(self, name: str) -> Any:
         lookup = super().__getattribute__
@@ -200,7 +218,7 @@ class PartialFrame:
             return named
         if not _selects_rows(key):
             self._refuse()
-        return self._contents.header.present(self._contents.matrix[key])
+        return self._contents.rows(key)
 
     def __getattr__(self, name: str) -> Tensor:
         if name.startswith("__") or "_contents" not in vars(self):

@@ -18,11 +18,14 @@ from pdmp.frontends.torch.data.sparse import SparseMatrix, is_scipy_sparse, is_s
 from pdmp.table import subscript
 
 _SCAN_ELEMENTS = 1 << 18  # looked at in one step, so that a scan of tall data needs little memory
+_FACTORIZE = (
+    "For a column of text, add the line `codes, labels = pandas.factorize(column)`, and pass the codes."
+)
 _CURES = {
     "M": " Turn dates into numbers, such as days since the first.",
     "m": " Turn durations into numbers, such as days.",
-    "O": " Encode labels as integers, and write a missing number as NaN.",
-    **dict.fromkeys("SUT", " Encode labels as integers."),
+    "O": f" Encode labels as integers, and write a missing number as NaN. {_FACTORIZE}",
+    **dict.fromkeys("SUT", f" Encode labels as integers. {_FACTORIZE}"),
 }
 
 

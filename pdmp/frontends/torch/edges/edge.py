@@ -59,7 +59,7 @@ class Edge(NamedTuple):
     gap
         The distance, which is exp(log) * factor. It keeps its digits until it underflows.
     log
-        Always finite.
+        Finite, unless the data make the distance zero.
     factor
         Whatever has no exact logarithm, and so may have any sign. None stands for one.
     """
@@ -94,6 +94,12 @@ def attach(tensor: Tensor, edges: Edges) -> None:
 
 def edges_of(value: object) -> Edges:
     return _recall(value, _EDGES) or {}
+
+
+def sure_edge(x: Any, side: Side) -> Edge | None:
+    """The edge, if it proves that x is strictly on that side."""
+    edge = edges_of(x).get(side)
+    return edge if edge and edge.factor is None else None
 
 
 def mark_constant(tensor: Tensor, number: float) -> None:

@@ -11,7 +11,8 @@ from torch.overrides import TorchFunctionMode
 
 from pdmp._utils.torch_internals import is_in_transform
 from pdmp.frontends.torch.edges.edge import StaleError, edges_of, mark_constant
-from pdmp.frontends.torch.edges.rewrites import RULES, TAKES_OPTIONS, Call
+from pdmp.frontends.torch.edges.rewrites import RULES, TAKES_OPTIONS, Call, Rule
+from pdmp.frontends.torch.edges.tails import SOURCES
 
 _ONES = {"ones", "ones_like", "new_ones"}
 _LITERALS = {"tensor", "as_tensor"}
@@ -28,10 +29,10 @@ class ExactEdges(TorchFunctionMode):
         kwargs: Mapping[str, Any] | None = None,
     ) -> object:
         kwargs = kwargs or {}
-        name = _name(func)
-        if name in RULES and _has_edges(args) and _may_rewrite(name, args, kwargs):
+        name = call_name(func)
+        if (rule := _rule_for(name, args)) and _may_rewrite(name, args, kwargs):
             with contextlib.suppress(StaleError):
-                if (result := RULES[name](Call(func, args, kwargs), *args)) is not None:
+                if (result := rule(Call(func, args, kwargs), *args)) is not None:
                     return result
         result = func(*args, **kwargs)
         if name in _ONES or name in _LITERALS:
@@ -41,7 +42,15 @@ class ExactEdges(TorchFunctionMode):
         return result
 
 
-def _name(func: Any) -> str:
+def _rule_for(name: str, args: Sequence[Any]) -> Rule | None:
+    if name in SOURCES:
+        is_float = any(isinstance(arg, Tensor) and arg.dtype == torch.float64 for arg in args)
+        return SOURCES[name] if is_float else None
+    return RULES[name] if name in RULES and _has_edges(args) else None
+
+
+def call_name(func: Any) -> str:
+    """The name of a torch function, a method or an operator, as the tables of rules have it."""
     name = getattr(func, "__name__", "")
     return getattr(func.__self__, "__name__", "") if name == "__get__" else _bare(name)
 
@@ -57,7 +66,8 @@ def _has_edges(args: Sequence[Any]) -> bool:
 
 
 def _may_rewrite(name: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> bool:
-    if kwargs and (name not in TAKES_OPTIONS or "out" in kwargs or "dtype" in kwargs):
+    takes_options = name in TAKES_OPTIONS or name in ("clamp", "softmax")
+    if kwargs and (not takes_options or "out" in kwargs or kwargs.get("dtype")):
         return False
     if any(isinstance(arg, Tensor) and (arg.is_complex() or arg.layout != torch.strided) for arg in args):
         return False

@@ -12,7 +12,9 @@ from typing import Any
 import attrs
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
+from pdmp.compiler.graph.from_torch.function import without_steps
 from pdmp.frontends.torch.edges.edge import (
     ABOVE_ZERO,
     BELOW_ONE,
@@ -25,11 +27,13 @@ from pdmp.frontends.torch.edges.edge import (
     edges_of,
     number_of,
     rearranged,
+    sure_edge,
 )
 
 _EPSILON = sys.float_info.epsilon
 _SAME_BOUND = 4 * _EPSILON  # relative. (0.3 - 0.1) / 0.2 is meant to be one
 _ABOVE_MINUS_ONE = Side(-1.0, 1)
+_ABOVE_ONE = Side(1.0, 1)
 _LONGEST_PRODUCT = 16  # a longer chain of plain factors is a recursion, which should not be run twice
 
 
@@ -76,12 +80,6 @@ def _shaped(value: Tensor, *operands: Any) -> Tensor:
     return torch.broadcast_tensors(value, *tensors)[0].clone(memory_format=torch.contiguous_format)
 
 
-def _sure(x: Any, side: Side) -> Edge | None:
-    """The edge, if it proves that x is strictly on that side."""
-    edge = edges_of(x).get(side)
-    return edge if edge and edge.factor is None else None
-
-
 # Logarithms
 
 
@@ -93,7 +91,12 @@ def _log_gap(x: Tensor, side: Side) -> Tensor | None:
 def _times_log_gap(weight: Any, x: Any, side: Side) -> Tensor | None:
     if (edge := edges_of(x).get(side)) is None:
         return None
-    product = weight * edge.log()
+    log = edge.log()
+    if isinstance(weight, Tensor) and not weight.requires_grad:  # a count of zero, at a rate of zero
+        with without_steps():
+            is_zero = weight == 0
+        log = torch.where(is_zero, 0.0, log)
+    product = weight * log
     return _shaped(product if edge.factor is None else product + torch.xlogy(weight, edge.factor()), x)
 
 
@@ -121,24 +124,12 @@ def _logit(call: Call, x: Tensor, eps: float | None = None) -> Tensor | None:
 
 @_rule("binary_cross_entropy", options=True)
 def _cross_entropy(call: Call, x: Tensor, outcome: Tensor, *rest: Any) -> Tensor | None:
-    low = _sure(x, ABOVE_ZERO)
-    high = _sure(x, BELOW_ONE)
+    low = sure_edge(x, ABOVE_ZERO)
+    high = sure_edge(x, BELOW_ONE)
     if not (low and high):
         return None
     logit = _shaped(low.log() - high.log(), x)
     return torch.nn.functional.binary_cross_entropy_with_logits(logit, outcome, *rest, **call.options)
-
-
-@_rule("clamp", options=True)
-def _clamp(call: Call, x: Tensor, *rest: Any) -> Tensor | None:
-    """See through the clamp that torch puts on `probs` before their logarithms. Any other clamp is meant."""
-    limits = [number_of(call.options.get(name)) for name in ("min", "max")]
-    if limits != [_EPSILON, 1 - _EPSILON] or (low := _sure(x, ABOVE_ZERO)) is None:
-        return None
-    if high := _sure(x, BELOW_ONE):
-        return _with(call.plain(), {ABOVE_ZERO: low, BELOW_ONE: high})
-    capped = Deferred(torch.clamp_max, low.log, -_EPSILON)
-    return _with(call.plain(), {ABOVE_ZERO: Edge.of_log(capped)})
 
 
 # Arithmetic
@@ -206,9 +197,9 @@ def _multiply(call: Call, a: Any, b: Any) -> Tensor:
         if (scale := number_of(other)) is not None:
             return _with(call.plain(), _snapped(_scaled(x, scale)))
     edges = _combined(a, b, divide=False)
-    low = _sure(a, ABOVE_ZERO)
-    first = _sure(a, BELOW_ONE)
-    second = _sure(b, BELOW_ONE)
+    low = sure_edge(a, ABOVE_ZERO)
+    first = sure_edge(a, BELOW_ONE)
+    second = sure_edge(b, BELOW_ONE)
     if low and first and second:  # 1 - ab = (1 - a) + a (1 - b)
         gap = Deferred(torch.addcmul, first.gap, low.gap, second.gap)
         log = Deferred(torch.logaddexp, first.log, Deferred(torch.add, low.log, second.log))
@@ -220,7 +211,11 @@ def _multiply(call: Call, a: Any, b: Any) -> Tensor:
 def _divide(call: Call, a: Any, b: Any) -> Tensor:
     if divisor := number_of(b):
         return _with(call.plain(), _snapped(_scaled(a, 1 / divisor)))
-    return _with(call.plain(), _combined(a, b, divide=True))
+    edges = _combined(a, b, divide=True)
+    if number_of(a) == 1 and (excess := sure_edge(b, _ABOVE_ONE)):  # 1 / (1 + e) is the sigmoid of -log e
+        for side, logit in ((ABOVE_ZERO, Deferred(torch.neg, excess.log)), (BELOW_ONE, excess.log)):
+            edges[side] = Edge(Deferred(torch.sigmoid, logit), Deferred(logsigmoid, logit))
+    return _with(call.plain(), edges)
 
 
 @_rule("abs")
@@ -234,17 +229,17 @@ def _absolute(call: Call, x: Tensor) -> Tensor | None:
 
 @_rule("pow")
 def _power(call: Call, x: Any, exponent: Any) -> Tensor | None:
-    left = _sure(x, _ABOVE_MINUS_ONE)
-    right = _sure(x, BELOW_ONE)
-    if left and right and number_of(exponent) == 2 and not _sure(x, ABOVE_ZERO):  # a correlation
+    left = sure_edge(x, _ABOVE_MINUS_ONE)
+    right = sure_edge(x, BELOW_ONE)
+    if left and right and number_of(exponent) == 2 and not sure_edge(x, ABOVE_ZERO):  # a correlation
         rest = Edge(Deferred(torch.mul, left.gap, right.gap), Deferred(torch.add, left.log, right.log))
         return _with(call.plain(), {BELOW_ONE: rest})
-    if (low := _sure(x, ABOVE_ZERO)) is None or not isinstance(exponent, Tensor | int | float):
+    if (low := sure_edge(x, ABOVE_ZERO)) is None or not isinstance(exponent, Tensor | int | float):
         return None
     log = Deferred(torch.mul, low.log, exponent)
     number = number_of(exponent)
     edges = {ABOVE_ZERO: Edge.of_log(log)}
-    if _sure(x, BELOW_ONE):
+    if sure_edge(x, BELOW_ONE):
         gap = Deferred(lambda log: -log.expm1(), log)
         edges[BELOW_ONE] = Edge(gap, Deferred(torch.zeros, ()), gap)
     # A small power of what has underflowed need not be small. Whole and half powers are cheap as they are.
@@ -266,7 +261,7 @@ RULES.update(
 
 
 def _product(call: Call, total: Callable[..., Tensor], x: Tensor, rest: Sequence[Any]) -> Tensor | None:
-    if (low := _sure(x, ABOVE_ZERO)) is None:
+    if (low := sure_edge(x, ABOVE_ZERO)) is None:
         return None
     log = total(low.log().expand(x.shape), *rest, **call.options)
     return _with(log.exp(), {ABOVE_ZERO: Edge.of_log(Deferred(torch.clone, log))})
@@ -279,7 +274,7 @@ _rule("cumprod", options=True)(lambda call, x, *rest: _product(call, torch.cumsu
 @_rule("sum", options=True)
 def _total(call: Call, x: Tensor, *rest: Any) -> Tensor | None:
     """A sum of positive terms is positive, so that shares of it keep their edges."""
-    if not _sure(x, ABOVE_ZERO) or not x.numel():
+    if not sure_edge(x, ABOVE_ZERO) or not x.numel():
         return None
     total = Deferred(call.on, x, rest)  # to hold the result itself would make a cycle of references
     return _with(call.plain(), {ABOVE_ZERO: Edge(total, Deferred(torch.log, total))})

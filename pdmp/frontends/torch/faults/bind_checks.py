@@ -1,7 +1,7 @@
 """What is checked of a torch model when it is bound, besides the checks of any density."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
 import attrs
@@ -17,6 +17,7 @@ from pdmp.errors import PDMPError, TargetError
 from pdmp.frontends.torch.conditions import VALUE
 from pdmp.frontends.torch.faults.audit import Findings, audited
 from pdmp.frontends.torch.faults.autograd_checks import AUTOGRAD_HINT, check_derivatives
+from pdmp.frontends.torch.faults.edge_data import describe_edge_data
 from pdmp.frontends.torch.faults.hints import hint_for
 from pdmp.frontends.torch.faults.missing import describe_gaps, judge_suspects
 from pdmp.frontends.torch.faults.violations import ConstraintViolation, evaluate_validated, watched
@@ -65,7 +66,8 @@ def with_guard(model: AnyModel) -> AnyModel:
     for point in points_around(model.start)[1:3]:
         attempt(watched(small, observations), point)
     judge_suspects(small, findings.suspects)
-    return attrs.evolve(model, guard=observations.guard(masking=bool(findings.exposed)))
+    guard = observations.guard(masking=bool(findings.exposed))
+    return attrs.evolve(model, guard=guard, hazards=frozenset(observations.hazards))
 
 
 def checked(model: AnyModel) -> AnyModel:
@@ -82,10 +84,16 @@ def checked(model: AnyModel) -> AnyModel:
     small = model.with_few_rows()
     points = points_around(model.start)
     results, violations = zip(*(evaluate_validated(small, point) for point in points))
+    if has_fixed_singularity(small, points, results):
+        raise TargetError("The gradient is not finite at a zero that the data fix.")  # `bound` mends that
     if small is model and _graph_agrees(model, [model.start, *points], [result, *results]):
         model = model.with_same_trace(trusts_graph=True)
     else:
         check_repeatable(small, points[0])
+    if not np.isfinite([found[-1] for found in results]).any() and (
+        text := describe_edge_data(small, points[0])
+    ):
+        raise TargetError(text)
     if results[0][-1] == np.inf:
         check_volume(model)
     for found in zip(points, results, violations):
@@ -93,6 +101,13 @@ def checked(model: AnyModel) -> AnyModel:
     check_dependence(model, points, AUTOGRAD_HINT)
     check_derivatives(model, model.start)
     return model
+
+
+def has_fixed_singularity(model: Model, points: list[Floats], results: Sequence[Floats]) -> bool:
+    """A gradient that fails at a point in general position does so at a zero that no parameter moves."""
+    careful = attrs.evolve(model, has_singularities=True)
+    failed = (z for z, result in zip(points, results) if np.isfinite(result[-1]) and not is_finite(result))
+    return not model.has_singularities and any(is_finite(attempt(careful, z)) for z in failed)
 
 
 def _graph_agrees(model: Model, points: list[Floats], results: list[Floats]) -> bool:

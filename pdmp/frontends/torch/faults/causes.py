@@ -7,9 +7,10 @@ import torch
 
 from pdmp._utils.arrays import Floats
 from pdmp.density.base import Density, Faults
-from pdmp.density.probes import attempt
+from pdmp.frontends.torch.faults import arithmetic
 from pdmp.frontends.torch.faults.audit import Findings, audited
 from pdmp.frontends.torch.faults.autograd_checks import check_derivatives
+from pdmp.frontends.torch.faults.edge_data import describe_edge_data
 from pdmp.frontends.torch.faults.missing import describe_gaps
 from pdmp.frontends.torch.faults.violations import ConstraintViolation, evaluate_validated, watched
 from pdmp.frontends.torch.model import Model
@@ -19,11 +20,6 @@ _OVERFLOWING = {"exp", "expm1", "exp2", "cosh", "sinh", "mul", "square", "prod",
 # Past these sizes a coordinate rounds onto the edge of a bounded support, or its exp leaves float64.
 _BOUNDED_REACH = 18.0
 _UNBOUNDED_REACH = 350.0
-_LOG_OF_ZERO = (
-    "The function takes the logarithm of a number that is lost in rounding, as 1 - cdf(x) is far out in a "
-    "tail. Compute on the log scale throughout: use torch.special.log_ndtr(-z) for a normal tail, or "
-    "logsigmoid, log1p and expm1."
-)
 
 
 class TorchFaults(Faults):
@@ -34,9 +30,10 @@ class TorchFaults(Faults):
         return model.locate_failure(z) + _cause(model, z, result, coordinate, everywhere)
 
     def lost_digits(self, density: Density, z: Floats) -> str:
-        observations = Observations()
-        attempt(watched(cast(Model, density), observations, thorough=True), z)
-        return _LOG_OF_ZERO if observations.lost_digits else ""
+        return arithmetic.lost_digits(cast(Model, density), z)
+
+    def doubts(self, density: Density, draws: Floats) -> list[str]:
+        return arithmetic.doubts(cast(Model, density), draws)
 
     def check_slopes(self, density: Density, z: Floats) -> None:
         check_derivatives(cast(Model, density), z)
@@ -59,6 +56,8 @@ def _cause(model: Model, z: Floats, result: Floats, coordinate: int, everywhere:
         return describe_gaps(findings.reached)
     if findings.exposed and everywhere and np.isfinite(result[-1]):
         return describe_gaps(findings.exposed, "It is masked too late to keep it out of the gradient")
+    if not np.isfinite(result[-1]) and (edge_data := describe_edge_data(model, z)):
+        return edge_data
     owner = model.layout.owner(coordinate)
     name = owner.name
     if np.isfinite(result[-1]) and observations.masked_failure:
@@ -82,7 +81,7 @@ def _cause(model: Model, z: Floats, result: Floats, coordinate: int, everywhere:
             return f"{violation.text}. Check the data and constants given to that distribution."
         return _outside(model, z, name, violation)
     if np.isinf(result[-1]) and observations.lost_digits:
-        return _LOG_OF_ZERO
+        return arithmetic.LOG_OF_ZERO
     if result[-1] == np.inf and model.has_boundary and observations.first_failure in ("", "where"):
         return "The density is zero there: the point is outside the model's domain. Start strictly inside it."
     hint = model.range_advice(name)

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 import torch
-from torch.distributions import constraints
+from torch.distributions import MixtureSameFamily, constraints
 from torch.distributions.constraints import Constraint
 
 from pdmp._utils.arrays import Floats
@@ -15,7 +15,7 @@ from pdmp.density.probes import attempt
 from pdmp.frontends.torch.conditions import VALUE, Key
 from pdmp.frontends.torch.model import Model
 from pdmp.frontends.torch.promotion import Observations, Watch, masks_gaps
-from pdmp.frontends.torch.supports.constraints import innermost
+from pdmp.frontends.torch.supports.constraints import innermost, is_order
 
 _LONGEST_CONSTRAINT = 80  # characters; a constraint with tensors for bounds prints them whole
 _SUM_ROUNDING = 1e-6  # torch's own tolerance for a simplex
@@ -45,7 +45,9 @@ class ConstraintViolation:
     key
         The distribution, and the argument.
     is_elementwise
-        Whether only bounds on elements were broken, and no equality or property of a matrix.
+        Whether only bounds on elements or an order were broken, and no equality or property of a matrix.
+    is_in_mixture
+        Whether it is the value of a mixture, which another component may hold.
     """
 
     text: str
@@ -54,6 +56,7 @@ class ConstraintViolation:
     from_data: bool
     key: Key
     is_elementwise: bool
+    is_in_mixture: bool
 
     def is_wall_of(self, model: Model) -> bool:
         """Whether the model gives zero density for it."""
@@ -61,7 +64,7 @@ class ConstraintViolation:
         # A mixture's support is enforced by its components, under their name.
         is_delegated = self.key[1] == VALUE and any(role == VALUE for _, role in conditions)
         is_enforced = self.key in conditions or is_delegated or model.boundary.branches
-        return is_enforced and self.is_elementwise and not self.from_data
+        return is_enforced and self.is_elementwise and (self.is_in_mixture or not self.from_data)
 
     def advice(self, model: Model, name: str) -> str:
         """Say how to declare the support that would meet the constraint."""
@@ -108,6 +111,8 @@ def _sums_to_one(constraint: Constraint, value: torch.Tensor) -> bool:
 def _read_violation(scope: dict[str, Any]) -> ConstraintViolation:
     constraint = innermost(scope["constraint"] if "param" in scope else scope["support"])
     value = scope["value"]
+    if isinstance(scope["self"], MixtureSameFamily) and "param" not in scope:
+        value = value.unsqueeze(-1 - len(scope["self"].event_shape))  # as each component sees it
     valid = constraint.check(value)
     if constraint.event_dim == 0:
         value = value.expand(valid.shape)
@@ -133,6 +138,7 @@ def _read_violation(scope: dict[str, Any]) -> ConstraintViolation:
         constraint=constraint,
         invalid_values=numbers[beyond_rounding].numpy(),
         from_data=from_data,
-        is_elementwise=constraint.event_dim == 0 or _sums_to_one(constraint, value),
+        is_elementwise=constraint.event_dim == 0 or _sums_to_one(constraint, value) or is_order(constraint),
+        is_in_mixture=isinstance(scope["self"], MixtureSameFamily) and "param" not in scope,
         key=(type(scope["self"]).__name__, scope.get("param", VALUE)),
     )

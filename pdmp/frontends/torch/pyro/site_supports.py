@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import (
+    Distribution,
     Independent,
     MixtureSameFamily,
     TransformedDistribution,
@@ -31,13 +32,18 @@ from pdmp.compiler.graph.traced import Assumption
 from pdmp.errors import CompilationError, TargetError, import_extra
 from pdmp.frontends.torch.context import opts_out
 from pdmp.frontends.torch.supports.bijection_choice import bijection_for
-from pdmp.frontends.torch.supports.constraints import bounds_of, circular, innermost
+from pdmp.frontends.torch.supports.constraints import bounds_of, circular, innermost, is_sphere
 
 pyro = import_extra("pyro", "pyro")
 
 # They declare the whole line, on which their densities are periodic and so improper.
 _PERIODIC = (VonMises, pyro.distributions.SineBivariateVonMises, pyro.distributions.SineSkewed)
 _WRAPPERS = (Independent, pyro.distributions.MaskedDistribution)
+_ATOMIC = (
+    pyro.distributions.Delta,
+    pyro.distributions.Empirical,
+    pyro.distributions.ZeroInflatedDistribution,
+)
 _CLAMPING = 1e-15  # torch's sigmoid transform stops short of its bounds by less than this
 CUT_CIRCLE = constraints.interval(-math.pi, math.pi)
 
@@ -72,6 +78,12 @@ class SiteSupports:
                 f"The latent site '{name}' is a point mass, so there is nothing to sample. Record it with "
                 "pyro.deterministic instead of pyro.sample."
             )
+        if _has_atom(core):
+            raise TargetError(
+                f"The latent site '{name}' has an atom: a point mass beside its density, which continuous "
+                "paths never land on. Give the site the continuous part alone. For exact zeros, then use "
+                "sampler=pdmp.StickyZigZag(kappa). Otherwise sum the two cases out, in pyro.factor."
+            )
         *_, component = _layers(core.component_distribution if isinstance(core, MixtureSameFamily) else core)
         if isinstance(component, _PERIODIC):
             return circular, torch.zeros(shape)
@@ -81,6 +93,10 @@ class SiteSupports:
                 f"The latent site '{name}' is discrete, and only continuous parameters can be sampled. Sum "
                 "it out, with MixtureSameFamily or with torch.logsumexp in pyro.factor."
             )
+        if isinstance(core, MixtureSameFamily) and _is_box(declared):
+            return self._of_mixture(name, core, shape)
+        if is_sphere(declared):
+            return declared, torch.full(shape, shape[-1] ** -0.5)
         moves = any(map(self._moves, vars(declared).values()))
         is_refused = not _is_box(declared) or any(map(opts_out, _layers(law)))
         if constraints.is_dependent(declared) or (moves and is_refused):
@@ -97,6 +113,14 @@ class SiteSupports:
         if _is_box(declared) and type(core).support is TransformedDistribution.support:
             return self._of_transformed(name, core, declared, start)
         return declared, start
+
+    def _of_mixture(self, name: str, law: Any, shape: tuple[int, ...]) -> tuple[Constraint, Tensor]:
+        """The least box that holds every component, and a start in the first. Any gaps are walls."""
+        support, starts = self.find(name, law.component_distribution)
+        axis = -1 - len(law.event_shape)
+        low, high = bounds_of(support, tuple(starts.shape))
+        ends = (np.broadcast_to(end, shape) for end in (low.min(axis), high.max(axis)))
+        return _box(Range(*ends)), starts.select(axis, 0).expand(shape)
 
     def _of_transformed(
         self, name: str, law: Any, declared: Constraint, start: Tensor
@@ -136,6 +160,13 @@ def _layers(law: Any) -> Iterator[Any]:
     yield law
     if isinstance(law, _WRAPPERS):
         yield from _layers(law.base_dist)
+
+
+def _has_atom(law: Any) -> bool:
+    """Whether a continuous distribution is, or is made of, one with a point mass."""
+    parts = [part for part in vars(law).values() if isinstance(part, Distribution)]
+    is_discrete = not constraints.is_dependent(law.support) and law.support.is_discrete
+    return not is_discrete and (isinstance(law, _ATOMIC) or any(map(_has_atom, parts)))
 
 
 def _is_box(support: Constraint) -> bool:

@@ -98,6 +98,12 @@ def _record(site: Site, is_latent: bool) -> SiteRecord | None:
     nothing = torch.zeros(())
     if is_latent:
         return SiteRecord(LATENT, value, nothing, None, plates, len(distribution.event_shape))
+    if isinstance(getattr(distribution, "base_dist", None), pyro.distributions.Delta) and _is_off(
+        distribution
+    ):
+        # That is how a reparameterisation, such as LocScaleReparam, records the site that it has replaced.
+        event_dim = 0 if site["infer"].get("_deterministic") else len(distribution.event_shape)
+        return SiteRecord(DETERMINISTIC, value, nothing, None, plates, event_dim)
     if site["infer"].get("_deterministic"):
         # Pyro takes all of its axes for one outcome, whatever plates it is in.
         return SiteRecord(DETERMINISTIC, value, nothing, None, plates, 0)
@@ -114,6 +120,10 @@ def _record(site: Site, is_latent: bool) -> SiteRecord | None:
         return SiteRecord(FACTOR, value, log_prob, mask, plates, 0) if log_prob.ndim else None
     value = value.expand(log_prob.shape + distribution.event_shape)
     return SiteRecord(OBSERVED, value, log_prob, mask, plates, len(distribution.event_shape))
+
+
+def _is_off(distribution: Any) -> bool:
+    return any(mask is False for mask in _masks_of(distribution))
 
 
 def _masks_of(distribution: Any) -> list[Tensor | bool]:

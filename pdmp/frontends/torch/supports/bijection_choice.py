@@ -21,9 +21,17 @@ from pdmp.frontends.torch.supports.bijections import (
     Joined,
     Registered,
     Simplex,
+    Sphere,
     slices,
 )
-from pdmp.frontends.torch.supports.constraints import Shape, circular, innermost, ordered, positive_ordered
+from pdmp.frontends.torch.supports.constraints import (
+    Shape,
+    circular,
+    innermost,
+    is_sphere,
+    ordered,
+    positive_ordered,
+)
 
 
 def bijection_for(name: str, support: Constraint, shape: Shape) -> Bijection:
@@ -48,6 +56,8 @@ def bijection_for(name: str, support: Constraint, shape: Shape) -> Bijection:
         return _between_bounds(name, support, shape)
     if isinstance(support, type(circular)):
         return Circle()
+    if is_sphere(support):
+        return Sphere()
     if isinstance(support, type(ordered)):
         return Increasing(positive=isinstance(support, type(positive_ordered)))
     if isinstance(support, type(constraints.simplex)):

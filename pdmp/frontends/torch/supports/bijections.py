@@ -151,6 +151,22 @@ class Circle(Bijection):
         return (*shape, 2)
 
 
+class Sphere(Bijection):
+    """The direction of a vector. Its length is an auxiliary variable, as the radius of a `Circle` is."""
+
+    bounded = True
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        squared_radius = (z * z).sum(-1)
+        log_square = squared_radius.log()
+        # With the volume of its shell, the radius then has its mode at one in any dimension.
+        log_density = ring_log_density(squared_radius, log_square) - 0.5 * (z.shape[-1] - 1) * squared_radius
+        return z / squared_radius.sqrt().unsqueeze(-1), log_density
+
+    def inverse(self, value: Tensor) -> Tensor:
+        return value
+
+
 @attrs.frozen
 class Increasing(Bijection):
     """Running sums of exp(z). The first element stays as it is unless it must be positive."""

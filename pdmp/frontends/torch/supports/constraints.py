@@ -12,6 +12,8 @@ from pdmp._utils.arrays import Floats
 
 Shape = tuple[int, ...]
 
+_IN_ORDER = "_pdmp_in_order"
+
 
 class _Ordered(Constraint):
     """Vectors that increase strictly along their last axis."""
@@ -87,3 +89,25 @@ def bounds_of(support: Constraint, shape: Shape) -> tuple[Floats, Floats]:
     except ValueError:  # a bound may have another shape, as that of an ordered vector within an interval does
         return bounds_of(constraints.real, shape)
     return low, high
+
+
+def is_order(constraint: Constraint) -> bool:
+    """Whether it asks for increasing vectors, as ours and Pyro's do. Pyro's are known by name."""
+    return isinstance(constraint, _Ordered) or type(constraint).__name__.endswith("OrderedVector")
+
+
+def mark_ordered(parameter: Tensor) -> None:
+    """Note that a parameter's support keeps it in order, so that no wall need do so."""
+    vars(parameter)[_IN_ORDER] = True
+
+
+def is_known_ordered(tensor: Tensor) -> bool:
+    """Whether a tensor is such a parameter, or a view of one that keeps its last axis."""
+    whole = tensor if tensor._base is None else tensor._base
+    keeps_axis = tensor.shape[-1:] == whole.shape[-1:] and tensor.stride()[-1:] == whole.stride()[-1:]
+    return tensor.ndim == 0 or tensor.shape[-1] < 2 or (keeps_axis and _IN_ORDER in vars(whole))
+
+
+def is_sphere(constraint: Constraint) -> bool:
+    """Whether it is Pyro's `constraints.sphere`, which is known by name."""
+    return type(constraint).__name__ == "_Sphere"
