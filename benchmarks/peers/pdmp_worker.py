@@ -15,6 +15,7 @@ from benchmarks.peers.problems import problem
 from benchmarks.peers.workers import Clock, WarmupTooLong, serve
 from benchmarks.walls import targets as walls
 from pdmp.compiler.fallback import Compiler
+from pdmp.compiler.graph.from_torch.function import TorchFunction
 from pdmp.storage.archive import library_versions
 
 # The alarm that ends an overlong warm-up must leave time to compile the event loops.
@@ -75,12 +76,25 @@ def _time_warmup(call):
 
     `warmup_stats.seconds` would leave out the Python between the runs of the event loop.
     """
-    with mock.patch.object(Compiler, "attempt", autospec=True, side_effect=Compiler.attempt) as attempt:
+    left_out = []
+
+    def timed(function):
+        def wrapper(*args):
+            clock, earlier = Clock(), len(left_out)
+            try:
+                return function(*args)
+            finally:
+                left_out[earlier:] = [clock.seconds]  # which includes any timed call inside it
+
+        return wrapper
+
+    with (
+        mock.patch.object(TorchFunction, "trace", timed(TorchFunction.trace)),
+        mock.patch.object(Compiler, "program", timed(Compiler.program)),
+    ):
         clock = Clock()
         result = call(stop=_LEAST_STOP)
-        whole = clock.seconds
-    compilers = {made.args[0] for made in attempt.call_args_list}
-    seconds = whole - sum(compiler.seconds for compiler in compilers) - result.stats.seconds
+        seconds = clock.seconds - sum(left_out) - result.stats.seconds
     return {"warmup_seconds": seconds, "warmup_cpu_share": clock.cpu_share}
 
 
