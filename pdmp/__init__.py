@@ -61,6 +61,7 @@ from pdmp.events import (
     WithBoundary,
     WrappedKernel,
 )
+from pdmp.frontends.torch.slabs import SpikeAndSlab
 from pdmp.inference.compare import Comparison, compare
 from pdmp.inference.loading import load
 from pdmp.inference.result import Result
@@ -81,6 +82,7 @@ from pdmp.samplers.base import Findings, Preconditioned, Sampler
 from pdmp.samplers.bouncy import Boomerang, BouncyParticle, CoordinateSampler, ForwardEventChain
 from pdmp.samplers.hamiltonian import RandomizedHMC
 from pdmp.samplers.local import LocalZigZag
+from pdmp.samplers.sticky import StickyHMC
 from pdmp.samplers.subsampled import SubsampledZigZag
 from pdmp.samplers.zigzag import AutomaticZigZag, SpeedUpZigZag, StickyZigZag, ZigZag
 from pdmp.simulator import PDMPSimulator
@@ -189,6 +191,8 @@ __all__ = [
     "State",
     "Stats",
     "Stick",
+    "StickyHMC",
+    "SpikeAndSlab",
     "StickyRate",
     "StickyZigZag",
     "Stop",

@@ -2,7 +2,7 @@
 
 import abc
 import inspect
-from typing import ClassVar, Literal, Protocol, TypeVar
+from typing import Any, ClassVar, Literal, Protocol, TypeVar
 
 from pdmp._utils.arrays import Floats
 from pdmp.traits import Traits
@@ -84,6 +84,14 @@ class Component(abc.ABC):  # noqa: B024 - its subclasses have the abstract metho
         the target need be proper only there. Runs in Python.
         """
         return True
+
+    def kappa_for(self, model: Any) -> Floats | None:
+        """Override it if this part gives the law an atom of weight 1 / kappa_i at each zero.
+
+        Return kappa for each unconstrained coordinate of `model`, with inf where there is no atom. Results
+        then have inclusion probabilities, and the test kit draws from that law. Runs in Python.
+        """
+        return None
 
 
 def overrides_init(part: Component, base: type) -> bool:

@@ -22,6 +22,8 @@ _PANELS_IN_ONE_ROW = 4  # more than these form a grid
 _MOST_COLUMNS = 6
 _PANEL_WIDTH = 2.8  # inches
 _PANEL_HEIGHT = 2.1
+_BAR_HEIGHT = 0.22
+_AXIS_HEIGHT = 0.9
 _MOST_OUTLINED_CHAINS = 10  # matplotlib's default cycle has ten colours
 _POINTS_ON_A_CURVE = 20  # for each event
 _FEWEST_CURVE_POINTS = 2000  # so that a path of few events is smooth too
@@ -125,6 +127,21 @@ def _elements(draws: Mapping[str, Floats]) -> dict[str, Floats]:
         for name, values in draws.items()
         for flat, index in enumerate(np.ndindex(values.shape[2:]))
     }
+
+
+def plot_inclusion(labels: Sequence[str], probability: Floats, error: Floats, prior: Floats, *, ax: "Axes | None") -> "Axes":
+    """Draw a bar for each coefficient, from the top."""
+    if ax is None:
+        size = 2 * _PANEL_WIDTH, _AXIS_HEIGHT + _BAR_HEIGHT * len(labels)
+        ax = _pyplot().figure(figsize=size, layout="constrained").add_subplot()
+    places = -np.arange(len(labels))
+    ax.barh(places, probability, xerr=2 * np.nan_to_num(error))
+    if not np.isnan(prior).all():
+        ax.plot(prior, places, linestyle="", marker="|", markersize=10, color="C1", label="prior")
+        ax.legend(loc="lower right", frameon=False)
+    ax.set_yticks(places, labels, parse_math=False)
+    ax.set(xlim=(0, 1), xlabel="probability of inclusion")
+    return ax
 
 
 def _choose(coordinates: Coordinates, labels: Sequence[str]) -> list[int]:

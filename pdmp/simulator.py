@@ -21,11 +21,11 @@ from pdmp.dynamics.base import Dynamics
 from pdmp.engine import continuation
 from pdmp.engine.driver import Driver, Notice, Review, growth, violation_notices
 from pdmp.engine.local.choice import global_unless_sparse
-from pdmp.engine.parts import OUTSIDE_DOMAIN, Parts, check_traits, in_domain, state_at
+from pdmp.engine.parts import OUTSIDE_DOMAIN, Parts, check_traits, doubts_about_atoms, in_domain, selection_of, state_at
 from pdmp.engine.recording import BYTES_A_CHANGE, BYTES_AN_EVENT, SKELETON_CURE
 from pdmp.engine.run import Run
 from pdmp.engine.window_log import WindowLog
-from pdmp.errors import CompositionError, ConvergenceWarning, InputError
+from pdmp.errors import CompositionError, ConvergenceWarning, DataWarning, InputError
 from pdmp.events.base import EventKernel
 from pdmp.rates.base import SwitchingRate
 from pdmp.skeleton import Skeleton
@@ -160,6 +160,7 @@ class PDMPSimulator(Parts):
         oracle = Oracle.bind(as_target(target), x0, engine, confined=self.traits.confines)
         if not in_domain(self, oracle.model.start):
             raise InputError(OUTSIDE_DOMAIN)
+        selection_of(self, oracle.model)
         rng = np.random.default_rng(seed)
         identity = Preconditioner.identity(oracle.model.dimension)
         start = self.start(oracle.model.start, rng, v0)
@@ -242,6 +243,7 @@ class _PathDriver(Driver[Skeleton]):
     def notices(self, outcome: Skeleton, shortfall: Worst | None) -> list[Notice]:
         found = violation_notices(self._run.stats)
         model = self._run.oracle.model
+        found += [(text, DataWarning) for text in doubts_about_atoms(self._run.parts, model)]
         if model.hides_walls and not self._run.parts.traits.adjusted and outcome.times[-1] > 0:
             points = outcome.discretize(_SHORTEST_ROUND)
             found += [(text, ConvergenceWarning) for text in step_notices(model, points)]

@@ -22,7 +22,7 @@ class Traits:
     adjusted
         Its draws are the states after a Metropolis test: see `EventKernel.draw_kinds`.
     atoms
-        Coordinates stick at zero: `SwitchingRate.kinds` has `STICK`.
+        Coordinates stick at zero: `SwitchingRate.kinds` has `STICK`, or any part has a `kappa_for`.
     random
         Its rate is a random estimate: see `SwitchingRate.is_random`.
     proved

@@ -16,6 +16,7 @@ from pdmp.compiler.graph.passes.surfaces import Boundary
 from pdmp.compiler.graph.traced import Function
 from pdmp.compiler.objects import NativeFunction
 from pdmp.density.layout import Labels, Layout, show
+from pdmp.density.selection import Selection
 from pdmp.stats import Stats
 
 _check_work: ContextVar[list[Stats] | None] = ContextVar("check_work", default=None)
@@ -65,6 +66,11 @@ class Density(ABC):
 
     def native(self) -> NativeFunction | None:
         """`evaluate` as a C function, which the calling thread may use while others use theirs."""
+        return None
+
+    @property
+    def selection(self) -> Selection | None:
+        """The atoms at zero of a spike-and-slab prior, which only a sticky sampler can honour."""
         return None
 
     def fingerprint(self) -> "Fingerprint":

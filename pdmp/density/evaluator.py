@@ -5,6 +5,7 @@ import numpy as np
 
 from pdmp._utils.arrays import Floats
 from pdmp._utils.vectors import copy
+from pdmp.density.base import Density
 from pdmp.density.oracle import ExactGradient, Oracle
 from pdmp.density.preconditioner import Preconditioner
 
@@ -28,8 +29,8 @@ class Evaluator:
         The map from the process's coordinates to the target's.
     hides_walls
         Whether it may have walls or jumps that nothing announces. The potential is inf beyond a wall.
-    exact, x, out
-        Private: the gradient's code, and room for its argument and its result.
+    exact, x, out, opaque
+        Private: the gradient's code, room for its argument and its result, and what is not to be compiled.
     """
 
     dimension: int
@@ -40,6 +41,7 @@ class Evaluator:
     _x: Floats
     _out: Floats
     hides_walls: bool = False
+    _opaque: dict[str, Density] = attrs.field(factory=dict, repr=False)
 
     @classmethod
     def of(cls, oracle: Oracle, preconditioner: Preconditioner) -> "Evaluator":
@@ -55,7 +57,12 @@ class Evaluator:
             np.zeros(d),
             np.zeros(d + 1),
             model.hides_walls,
+            {"model": model},
         )
+
+    def model(self) -> Density:
+        """The target itself, with its `labels` and `layout`. For a part's `init`, since it runs in Python."""
+        return self._opaque["model"]
 
     def evaluate(self, position: Floats, gradient: Floats) -> float:
         """Return the potential at `position`, and write its gradient into `gradient`. It counts as one.

@@ -1,5 +1,6 @@
 """How named and shaped parameters lie in one flat, unconstrained vector."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -32,6 +33,8 @@ class Parameter:
         Whether it is an angle. Each element then has two coordinates, a point in the plane.
     low, high
         Bounds on each of its elements.
+    element_labels
+        Those that its start came with, if it has a coordinate for each.
     """
 
     name: str
@@ -42,6 +45,10 @@ class Parameter:
     is_circular: bool = False
     low: Floats | float = -math.inf
     high: Floats | float = math.inf
+    element_labels: tuple[str, ...] = attrs.field(default=(), kw_only=True)
+
+    def coordinate_labels(self) -> list[str]:
+        return [self.name + subscript(index) for index in np.ndindex(self.free_shape)]
 
     def constrain(self, free: Floats) -> Floats:
         """Map values of shape (..., *free_shape) to the scale on which the user wrote the model."""
@@ -79,7 +86,7 @@ class Layout:
 
     def labels(self) -> list[str]:
         """Name each unconstrained coordinate."""
-        return [p.name + subscript(index) for p in self.parameters for index in np.ndindex(p.free_shape)]
+        return [label for parameter in self.parameters for label in parameter.coordinate_labels()]
 
     def owner(self, coordinate: int) -> Parameter:
         """Find the parameter that a coordinate belongs to."""
@@ -103,6 +110,12 @@ def axis_record(name: object, index: Sequence[object]) -> Record:
     if labels == list(range(len(index))) or len(set(map(str, labels or ()))) < len(index):
         labels = None
     return {"name": name if isinstance(name, str) else None, "labels": labels}
+
+
+def flat_labels(value: object) -> tuple[str, ...]:
+    """The label of each element of a pandas Series or DataFrame, in order. Anything else has none."""
+    axes = [axis_record(None, index)["labels"] for index in getattr(value, "axes", ())]
+    return tuple(", ".join(map(str, index)) for index in itertools.product(*axes)) if axes and all(axes) else ()
 
 
 def _plain(label: object) -> int | str:

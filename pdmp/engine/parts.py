@@ -14,7 +14,10 @@ from pdmp._utils.arrays import Floats
 from pdmp._utils.reflection import attributes, is_library_module
 from pdmp.bounds.base import BoundStrategy
 from pdmp.component import Component
+from pdmp.density.base import Density
 from pdmp.density.evaluator import Evaluator
+from pdmp.density.kappa import HasKappa, kappa_doubts, selection_for
+from pdmp.density.selection import Selection
 from pdmp.density.oracle import Oracle
 from pdmp.density.preconditioner import Preconditioner
 from pdmp.dynamics.base import Dynamics
@@ -52,7 +55,7 @@ class Parts:
             confines=any(traits.confines for traits in declared),
             follows_funnels=any(traits.follows_funnels for traits in declared),
             adjusted=self.kernel.draw_kinds() is not None,
-            atoms=STICK in self.rate.kinds(),
+            atoms=STICK in self.rate.kinds() or any(map(_declares_atoms, every_part(self))),
             random=self.rate.is_random(),
             proved=self.bound.event_time_guarantee() == "proved",
             local=_declared_by(self.bound).local,  # the local loop runs that very bound, and no wrapper
@@ -69,6 +72,34 @@ def every_part(owner: Parts | Component) -> Iterator[Component]:
 def in_domain(parts: Parts, position: Floats) -> bool:
     """Whether every part lets the particle be at a point of the target's coordinates."""
     return all(part.in_domain(position) for part in every_part(parts))
+
+
+def selection_of(parts: Parts, model: Density) -> Selection | None:
+    """The atoms that the parts declare. They must be those of the target, if it has any."""
+    declared = (part.kappa_for(model) for part in every_part(parts))
+    kappa = next((kappa for kappa in declared if kappa is not None), None)
+    if kappa is not None and np.shape(kappa) != (model.dimension,):
+        raise CompositionError(f"kappa_for must give {model.dimension} values; got shape {np.shape(kappa)}.")
+    if model.selection is None:
+        return None if kappa is None else Selection.of_kappa(np.asarray(kappa, np.float64))
+    if kappa is None:
+        raise CompositionError(
+            "The target has a SpikeAndSlab prior, and this sampler never sticks at zero, so it would sample "
+            "the slab alone. Leave sampler= out, or use pdmp.StickyHMC()."
+        )
+    if kappa is not model.selection.kappa:
+        selection_for(tuple(kappa), model)
+    return model.selection
+
+
+def doubts_about_atoms(parts: Parts, model: Density) -> list[str]:
+    """Warnings if a kappa may not state the prior that the user has in mind."""
+    first = next((part for part in every_part(parts) if isinstance(part, HasKappa)), None)
+    return kappa_doubts(first.kappa, model) if first else []
+
+
+def _declares_atoms(part: Component) -> bool:
+    return type(part).kappa_for is not Component.kappa_for
 
 
 def check_traits(parts: Parts) -> None:

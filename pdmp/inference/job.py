@@ -7,6 +7,8 @@ from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record, describe
 from pdmp.density.layout import Labels
 from pdmp.density.oracle import Oracle
+from pdmp.density.selection import Selection
+from pdmp.engine.parts import selection_of
 from pdmp.inference.draws import DrawPolicy
 from pdmp.inference.labels import element_labels
 from pdmp.inference.summary import choose_elements
@@ -29,8 +31,8 @@ class Job:
         A row for each chain, on the unconstrained scale, or None to start at random.
     labels
         Those that x0 came with.
-    setup
-        What the sampler worked out about the target: nothing, until `prepared`.
+    setup, selection
+        What the sampler worked out about the target, and its atoms: nothing, until `prepared`.
     """
 
     oracle: Oracle
@@ -44,6 +46,7 @@ class Job:
     warmup_limit: Stop | None = None
     labels: Labels = attrs.Factory(dict)
     setup: Setup = attrs.Factory(lambda self: Setup(self.sampler), takes_self=True)
+    selection: Selection | None = None
 
     @property
     def stop(self) -> Stop:
@@ -60,8 +63,9 @@ class Job:
         self.oracle.exact_program()
         setup = self.sampler.prepare(self.oracle)
         simulator = setup.sampler.build()
+        selection = selection_of(simulator, self.oracle.model)
         simulator.bound.check_model(self.oracle, simulator.dynamics)
-        return attrs.evolve(self, setup=setup)
+        return attrs.evolve(self, setup=setup, selection=selection)
 
     def counted(self, draws: dict[str, Floats]) -> dict[str, Floats]:
         """Those of the draws whose ESS counts. An unknown name in the stopping rule is refused."""
@@ -110,4 +114,6 @@ class Job:
         settings = {name: getattr(self, name) for name in names} | {"starts": starts}
         if self.warmup_limit:  # absent otherwise, as it is from the runs of earlier releases
             settings["warmup"] = self.warmup_limit
+        if atoms := self.oracle.model.selection:  # in single precision, as machines round differently
+            settings["inclusion"] = np.array([atoms.prior, atoms.alpha, atoms.beta], np.float32)
         return identity(settings, self.oracle.model, few_rows)

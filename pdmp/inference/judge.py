@@ -10,9 +10,11 @@ from pdmp.density.circles import unwrap
 from pdmp.diagnostics import Worst, worst
 from pdmp.inference.chain import Chain
 from pdmp.inference.draws import evenly
+from pdmp.inference.inclusion import Inclusion, by_parameter, estimate_inclusion
 from pdmp.inference.job import Job
 from pdmp.inference.modes import Modes
-from pdmp.inference.other_modes import OtherModes
+from pdmp.inference.other_modes import OtherModes, gradients_of
+from pdmp.table import element_label
 
 _MANY_DIMENSIONS = 2000
 _GLANCED_AXES = 200
@@ -30,11 +32,14 @@ class Judge:
         self._worst: Worst | None = None
         self._gathered: tuple[object, Floats] | None = None
         self._modes: tuple[object, Modes] | None = None
+        self._sticky: Chain | None = None
+        self._inclusion: Inclusion | None = None
 
     def gather(self, chains: Sequence[Chain], count: int | None, until: float | None = None) -> Floats:
         """`count` points from each chain, or None for as many as all have."""
         available = min(chain.count(until) for chain in chains)
         count = (count or available) if available else 0
+        self._sticky = chains[0] if available and chains[0].run and chains[0].run.parts.traits.atoms else None
         request = [chain.version() for chain in chains], count, until
         if self._gathered is None or self._gathered[0] != request:
             points = np.empty((len(chains), count, self._job.oracle.model.dimension))
@@ -47,7 +52,7 @@ class Judge:
         """A guess at the least ESS in many dimensions, from a few axes. Otherwise inf."""
         d = self._job.oracle.model.dimension
         count = min(chain.count() for chain in chains)
-        if d < _MANY_DIMENSIONS or self._job.stop.names or not count:
+        if d < _MANY_DIMENSIONS or self._job.stop.names or not count or chains[0].job.selection:
             return math.inf
         axes = slice(None, None, d // _GLANCED_AXES)
         z = np.stack([evenly(chain.run.process.grid.kept()[:, axes], count) for chain in chains if chain.run])
@@ -60,11 +65,11 @@ class Judge:
         if points is self.points:
             return self._draws
         if not (known and np.array_equal(points[:, :known], self.points)):
-            self._draws, self._worst = model.constrain(points), None
+            self._draws, self._worst, self._inclusion = model.constrain(points), None, None
         elif points.shape[1] > known:
             new = model.constrain(points[:, known:])
             self._draws = {name: np.concatenate([old, new[name]], 1) for name, old in self._draws.items()}
-            self._worst = None
+            self._worst = self._inclusion = None
         self.points = points
         return self._draws
 
@@ -72,8 +77,32 @@ class Judge:
         """The least converged of the elements that count towards the stop."""
         draws = self.constrain(points)
         if self._worst is None:
-            self._worst = worst(self._job.counted(unwrap(draws, self._job.oracle.model.layout.circular)))
+            draws = unwrap(draws, self._job.oracle.model.layout.circular)
+            inclusion = self.inclusion()
+            self._worst = self._worst_with(inclusion, draws) if inclusion else worst(self._job.counted(draws))
         return self._worst
+
+    def inclusion(self) -> Inclusion | None:
+        """That of the points last constrained, if the sampler is sticky."""
+        if self._inclusion is None and self._sticky and self.points.size:
+            job = self._sticky.job
+            gradients = gradients_of(job.oracle) if job.oracle.model.has_potential else None
+            scale = self._sticky.preconditioner.scale
+            self._inclusion = estimate_inclusion(self.points, job.selection, gradients, scale)
+        return self._inclusion
+
+    def _worst_with(self, inclusion: Inclusion, draws: dict[str, Floats]) -> Worst:
+        """Each inclusion counts too, and a coefficient that is nearly always zero counts by that alone."""
+        job = self._job
+        is_rare = by_parameter(inclusion.is_rare, job.oracle.model, draws, False)
+        others = job.counted({name: np.where(is_rare[name], 0.0, values) for name, values in draws.items()})
+        found = worst(others) if any(map(np.any, others.values())) else Worst(math.inf, "", 1.0, "")
+        sizes = by_parameter(inclusion.ess(), job.oracle.model, draws, math.inf)
+        for name, own in job.counted({name: np.asarray(own)[None, None] for name, own in sizes.items()}).items():
+            if own.size and own.min() < found.ess:
+                label = element_label(name, own.shape[2:], own.argmin())
+                found = found._replace(ess=float(own.min()), ess_label=label)
+        return found
 
     def modes(self, chains: Sequence[Chain]) -> Modes:
         """Where the chains sit."""

@@ -100,10 +100,14 @@ class Modes:
         self._draws = {
             chain: chain.draws(min(chain.count(), most)) for chain in chains if chain.count() >= _FEWEST_DRAWS
         }
+        selection = chains[0].job.selection
+        # A coefficient that is slow to come to zero is no separate mode. Its inclusion's error tells of it.
+        self._is_judged = True if selection is None else ~selection.has_atom
         self._groups: list[list[_Visit]] = []
         self._weights: dict[_Visit, _Weight] = {}
         for chain, draws in self._draws.items():
             draws[0] = chain.first_draw()  # which thinning may have passed over
+            draws *= self._is_judged
             visit = _Visit.of(chain, draws[len(draws) // 2 :])
             near = (g for g in self._groups if any(visit.separations(other).max() < _APART for other in g))
             if group := next(near, None):
@@ -140,7 +144,7 @@ class Modes:
             return False
         most = max(_DRAWS_TO_PLACE, _MOST_VALUES_FOR_ESS // self._oracle.model.dimension)
         count = min(most, *(chain.count() for chain in self._chains))
-        draws = np.stack([chain.draws(count) for chain in self._chains])
+        draws = np.stack([chain.draws(count) * self._is_judged for chain in self._chains])
         alone = sorted(worst({"x": values[None]}).ess for values in draws)
         # Where all end in one place, a chain with a low ESS may have come late, which a longer run shows.
         return alone[len(alone) // 2 if len(self._groups) > 1 else 0] >= _WELL_MIXED_ESS

@@ -40,7 +40,7 @@ class OtherModes:
             self._searched = len(first.notices)
             rng = np.random.default_rng(np.random.SeedSequence(job.seed, spawn_key=(_SEARCH_KEY,)))
             spent = first.warmup.stats.gradient_evaluations
-            self._modes = find_modes(model, _gradients_of(job.oracle), first.lesson(), spent, rng)
+            self._modes = find_modes(model, gradients_of(job.oracle), first.lesson(), spent, rng)
         return self._modes
 
     def restarts(self, chains: Sequence[Chain]) -> list[Restart]:
@@ -75,7 +75,7 @@ class OtherModes:
         """Each mode with a barrier between it and every chain's nearest draw, and whether that is a wall."""
         found = []
         for mode in self.search(chains):
-            gradients = _gradients_of(chains[0].job.oracle)
+            gradients = gradients_of(chains[0].job.oracle)
             walls = []
             for chain in filter(Chain.count, chains):
                 potentials = potentials_between(gradients, _nearest_draw(chain, mode.point), mode.point)
@@ -93,7 +93,8 @@ def _nearest_draw(chain: Chain, point: Floats) -> Floats:
     return draws[np.argmin((offsets**2).sum(axis=1))]
 
 
-def _gradients_of(oracle: Oracle) -> Gradients:
+def gradients_of(oracle: Oracle) -> Gradients:
+    """A function for rows of [gradient..., potential], which are NaN if the model raises."""
     exact = oracle.exact()
 
     def gradients(points: Floats) -> Floats:

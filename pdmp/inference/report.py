@@ -8,12 +8,14 @@ from pdmp._utils.activity import stage
 from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record, describe
 from pdmp.bounds.base import EVENT_TIMES
-from pdmp.density.base import Derived
+from pdmp.density.base import Density, Derived
 from pdmp.density.hidden_steps import step_notices
 from pdmp.diagnostics import R_HAT_LIMIT, Worst, worst
 from pdmp.engine.driver import Notice, violation_notices
-from pdmp.errors import ConvergenceWarning, PrecisionWarning
+from pdmp.engine.parts import doubts_about_atoms
+from pdmp.errors import ConvergenceWarning, DataWarning, PrecisionWarning
 from pdmp.inference.chain import Chain
+from pdmp.inference.inclusion import Inclusion, by_parameter
 from pdmp.inference.job import Job
 from pdmp.inference.judge import Judge
 from pdmp.inference.labels import labels_by_position
@@ -24,6 +26,7 @@ from pdmp.state import DIVERGENCE
 from pdmp.stats import Stats
 
 _ESS_LIMIT = 400  # below it, ESS and R-hat are themselves unreliable (Vehtari and others 2021)
+_LARGEST_GAP = 0.025  # in an inclusion: the error of an even chance at that ESS
 _DRAWS_TO_JUDGE = 5000  # for each chain: enough to see a low ESS, and quick however many were kept
 
 
@@ -69,7 +72,7 @@ def assemble(job: Job, all_chains: Sequence[Chain], judge: Judge, complete: bool
         skeletons=tuple(skeletons),
         adaptation=tuple(_adaptation(chain) for chain in sampling),
         labels={name: axes for name, axes in job.labels.items() if name in every},
-        inclusion_probabilities=_inclusion(chains[0], draws) if chains else None,
+        **_inclusion_fields(job, judge.inclusion(), draws),
     )
 
 
@@ -85,8 +88,10 @@ def notices(
     chains, length = next(iter(result.draws.values())).shape[:2]
     step = max(1, length // _DRAWS_TO_JUDGE)
     draws = {name: values[:, ::step] for name, values in sampled_draws(result).items()}
-    judged = (not stop.names and judge.verdict()) or worst(draws)
-    if stop.names:  # the others' R-hat is still evidence against the whole run
+    if inclusion := judge.inclusion():
+        judge.worst(judge.points)
+    judged = ((inclusion or not stop.names) and judge.verdict()) or worst(draws)
+    if stop.names and not inclusion:  # the others' R-hat is still evidence against the whole run
         counted = worst(job.counted(draws))
         judged = judged._replace(ess=counted.ess, ess_label=counted.ess_label)
     judged = _labelled(judged, result)
@@ -125,12 +130,14 @@ def notices(
     doubts += job.unvisited_modes() + judge.other_modes.doubts(all_chains)
     doubts += _unseen_steps(all_chains, judge)
     model = job.oracle.model
+    doubts += _unsure_inclusion(inclusion, model, result) if inclusion else []
     rounded = rounding_notices(model.layout, result.draws)
     if judge.points.size:
         rounded += model.faults.doubts(model, judge.points.reshape(-1, model.dimension))
     return [
         *((text, ConvergenceWarning) for text in doubts),
         *((text, PrecisionWarning) for text in rounded),
+        *((text, DataWarning) for text in doubts_about_atoms(job.setup.sampler.build(), model)),
         *violation_notices(result.stats),
     ]
 
@@ -170,11 +177,32 @@ def _adaptation(chain: Chain) -> Record:
     }
 
 
-def _inclusion(chain: Chain, draws: dict[str, Floats]) -> dict[str, Floats] | None:
-    """The share of draws that are not zero, if the sampler is sticky."""
-    if not (chain.count() and chain.warmup.sampler.build().traits.atoms):
-        return None
-    return {name: np.mean(values != 0, axis=(0, 1)) for name, values in draws.items()}
+def _inclusion_fields(job: Job, inclusion: Inclusion | None, draws: dict[str, Floats]) -> Record:
+    if inclusion is None:
+        return {}
+    model = job.oracle.model
+    probabilities = by_parameter(inclusion.probability, model, draws, 1.0)
+    for name, values in draws.items():  # a support may fix some elements at zero
+        probabilities[name] = np.where(values.any(axis=(0, 1)) | (probabilities[name] < 1), probabilities[name], 0.0)[()]
+    return {
+        "inclusion_probabilities": probabilities,
+        "inclusion_errors": by_parameter(inclusion.error, model, draws, 0.0),
+        "inclusion_priors": by_parameter(inclusion.prior, model, draws, 1.0),
+    }
+
+
+def _unsure_inclusion(inclusion: Inclusion, model: Density, result: Result) -> list[str]:
+    unsure = np.count_nonzero(inclusion.gap > _LARGEST_GAP)
+    if not unsure:
+        return []
+    j = np.argmax(inclusion.gap)
+    label = labels_by_position(result.labels, result.draws).get(model.labels[j], model.labels[j])
+    cure = "Run for longer" + ("" if "StickyHMC" in result.sampler else ", or use pdmp.StickyHMC, which jumps to zero")
+    return [
+        f"'{label}' has seldom come to zero or left it, so its inclusion is uncertain. It is not zero in "
+        f"{inclusion.share[j]:.1%} of the draws, but the density suggests a probability that differs from that "
+        f"by {inclusion.gap[j]:.2f}.{f' So it is with {unsure - 1:,} more.' * (unsure > 1)} {cure}."
+    ]
 
 
 def _high_r_hat(judged: Worst, chains: int) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pdmp import plots
-from pdmp._utils.arguments import resolve_seed
+from pdmp._utils.arguments import as_count, resolve_seed
 from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record
 from pdmp._utils.pickling import fills_new_fields
@@ -19,6 +19,7 @@ from pdmp.inference.export import groups as export
 from pdmp.inference.export.likelihood import Evaluation
 from pdmp.inference.labels import element_labels
 from pdmp.inference.mapping import map_draws
+from pdmp.inference.models import Coefficients
 from pdmp.inference.summary import choose_elements, summarise
 from pdmp.skeleton import Skeleton
 from pdmp.stats import Stats
@@ -62,6 +63,8 @@ class Result:
         One path for each chain, if they were kept.
     inclusion_probabilities
         From a sticky sampler, the probability that each element is not zero, by parameter name.
+    inclusion_errors, inclusion_priors
+        The Monte Carlo error of each, and the prior probability. That is NaN if only a kappa was given.
     versions
         The versions of Python and of the libraries that made the draws.
     adaptation
@@ -90,6 +93,8 @@ class Result:
     adaptation: tuple[Record, ...] = ()
     labels: Labels = attrs.field(factory=dict, kw_only=True)
     continuation: Record | None = attrs.field(default=None, kw_only=True)
+    inclusion_errors: dict[str, Floats] | None = attrs.field(default=None, kw_only=True)
+    inclusion_priors: dict[str, Floats] | None = attrs.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         chains, length = self._size
@@ -126,8 +131,9 @@ class Result:
 
         The columns are ``mean``, ``sd``, the quantiles ``q5``, ``q50`` and ``q95``, the Monte Carlo errors
         ``mcse_mean`` and ``mcse_sd``, ``ess_bulk``, ``ess_tail`` and the rank-normalised ``r_hat``, all as
-        ArviZ 0.23 defines them. A sticky sampler adds ``inclusion``. An element that never moves has no
-        R-hat. Angles are summarised from `unwrapped_draws`, so a quantile may lie beyond pi. A table of over
+        ArviZ 0.23 defines them. A sticky sampler adds ``inclusion`` and ``mcse_inclusion``. An element that
+        never moves has no R-hat.
+        Angles are summarised from `unwrapped_draws`, so a quantile may lie beyond pi. A table of over
         200 rows prints only its ends and its worst diagnostics.
 
         Parameters
@@ -135,7 +141,59 @@ class Result:
         names
             The parameters (``"beta"``) or elements (``"beta[0]"``) to summarise, in order. By default, all.
         """
-        return summarise(self.unwrapped_draws(), self.labels, self.inclusion_probabilities, names)
+        return summarise(self.unwrapped_draws(), self.labels, self.inclusion_probabilities, self.inclusion_errors, names)
+
+    def inclusion_summary(self, names: str | Sequence[str] | None = None) -> Table:
+        """A row for each coefficient that has a spike at zero, from the likeliest.
+
+        The columns are its ``inclusion`` probability with its ``mcse``, the ``bayes_factor`` for inclusion
+        if the prior is a `SpikeAndSlab`, and its ``mean``, ``sd``, ``q5`` and ``q95`` given that it is included.
+
+        Parameters
+        ----------
+        names
+            Parameters or elements, as for `summary`.
+        """
+        return self._coefficients(names).table()
+
+    def best_models(self, count: int = 10, names: str | Sequence[str] | None = None) -> Table:
+        """The most probable sets of included coefficients, with their ``size``, ``probability`` and ``mcse``.
+
+        Parameters
+        ----------
+        count
+            How many to list, at most.
+        names
+            The parameters or elements that make up a model. By default, all that have a spike.
+        """
+        return self._coefficients(names).best_models(as_count("count", count, 1))
+
+    def model_sizes(self, names: str | Sequence[str] | None = None) -> Table:
+        """The ``probability`` of each number of included coefficients, with its ``mcse``.
+
+        Parameters
+        ----------
+        names
+            The parameters or elements to count. By default, all that have a spike.
+        """
+        return self._coefficients(names).model_sizes()
+
+    def plot_inclusion(self, names: str | Sequence[str] | None = None, most: int = 30, ax: "Axes | None" = None) -> "Axes":
+        """Draw a bar for each inclusion probability, with two errors either way and a mark at the prior.
+
+        Parameters
+        ----------
+        names
+            Parameters or elements, as for `summary`.
+        most
+            How many to show, from the likeliest.
+        ax
+            The matplotlib Axes to draw on and return; by default those of a new figure.
+        """
+        found = self._coefficients(names)
+        shown = np.argsort(-found.probability, kind="stable")[: as_count("most", most, 1)]
+        columns = (values[shown] for values in (found.probability, found.error, found.prior))
+        return plots.plot_inclusion([found.labels[j] for j in shown], *columns, ax=ax)
 
     def map(self, function: Callable[[Any], object], seed: int | None = None) -> Any:
         """Apply a function to every draw, for derived quantities and posterior predictive draws.
@@ -313,6 +371,10 @@ class Result:
         if self.continuation and not resumable:
             record["continuation"] = self.continuation | {"chains": None}
         archive.write(path, "result", record)
+
+    def _coefficients(self, names: str | Sequence[str] | None) -> Coefficients:
+        records = self.inclusion_probabilities, self.inclusion_errors, self.inclusion_priors
+        return Coefficients.of(self.draws, self.labels, records, names)
 
     @property
     def _named(self) -> bool | None:

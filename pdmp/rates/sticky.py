@@ -1,8 +1,5 @@
 """Clocks that make coordinates stick at zero."""
 
-from collections.abc import Mapping
-from typing import TypeAlias
-
 import attrs
 import numpy as np
 from numpy.random import Generator
@@ -10,30 +7,12 @@ from numpy.random import Generator
 from pdmp._utils.arrays import Floats
 from pdmp.component import Composition, Coordinates
 from pdmp.density.base import Density
+from pdmp.density.kappa import HasKappa, Kappa, as_kappa, selection_for
 from pdmp.density.oracle import Oracle
 from pdmp.density.preconditioner import Preconditioner
-from pdmp.errors import CompositionError, InputError
+from pdmp.errors import CompositionError
 from pdmp.rates.base import WrappedRate
 from pdmp.state import FLIP, NO_EVENT, STICK, UNSTICK, Event, State
-
-Kappa: TypeAlias = float | tuple[float, ...] | dict[str, "Kappa"]
-
-
-def as_kappa(kappa: object) -> Kappa:
-    """Validate kappa, and turn arrays into tuples so that configurations compare by value."""
-    if isinstance(kappa, Mapping):
-        return {name: _as_numbers(value) for name, value in kappa.items()}
-    return _as_numbers(kappa)
-
-
-def _as_numbers(kappa: object) -> float | tuple[float, ...]:
-    try:
-        values = np.asarray(kappa, dtype=np.float64)
-    except (TypeError, ValueError):
-        values = np.array(np.nan)
-    if not np.all(values > 0):
-        raise InputError(f"kappa must be positive, or inf for a coordinate that never sticks; got {kappa!r}.")
-    return float(values) if values.ndim == 0 else tuple(values.ravel().tolist())
 
 
 @attrs.define(eq=False)
@@ -45,7 +24,7 @@ class StickyMemory:
 
 
 @attrs.frozen
-class StickyRate(WrappedRate[StickyMemory]):
+class StickyRate(HasKappa, WrappedRate[StickyMemory]):
     """Add to `inner` a `STICK` event when a coordinate hits zero, and an `UNSTICK` event at rate kappa_i.
 
     The process then samples exp(-U(x)) prod_i (dx_i + delta_0(dx_i) / kappa_i) (Bierkens, Grazzi,
@@ -57,10 +36,11 @@ class StickyRate(WrappedRate[StickyMemory]):
         A rate of `FLIP` events with a clock for each coordinate, such as `CanonicalRate()`.
     kappa
         A number for all unconstrained coordinates, one for each coordinate, or a dict of either by parameter
-        name. Coordinates that it leaves out, or for which it is inf, never stick.
+        name. Coordinates that it leaves out, or for which it is inf, never stick. None takes it from the
+        target's `SpikeAndSlab`.
     """
 
-    kappa: Kappa = attrs.field(converter=as_kappa)
+    kappa: Kappa | None = attrs.field(default=None, converter=attrs.converters.optional(as_kappa))
 
     def kinds(self) -> set[int]:
         return self.inner.kinds() | {STICK, UNSTICK}
@@ -111,30 +91,13 @@ class StickyRate(WrappedRate[StickyMemory]):
 
     def flat(self, model: Density) -> Floats:
         """kappa for each coordinate of `model`."""
-        names = np.array([p.name for p in model.layout.parameters for _ in range(p.span.start, p.span.stop)])
-        if isinstance(self.kappa, dict):
-            groups = [(f"kappa['{name}']", names == name, value) for name, value in self.kappa.items()]
-        else:
-            where = ~model.constrained if isinstance(self.kappa, float) else np.full(len(names), True)
-            groups = [("kappa", where, self.kappa)]
-        kappa = np.full(model.dimension, np.inf)
-        for label, where, value in groups:
-            if not where.any():
-                raise InputError(
-                    f"{label} matches no unconstrained parameter among {sorted(set(names.tolist()))}. "
-                    "Only parameters that have no support can stick at zero."
-                )
-            count = np.asarray(value).size
-            if count not in (1, where.sum()):
-                raise InputError(
-                    f"{label} has {count} values for {where.sum()} coordinates. Give one number for them "
-                    "all, or one for each."
-                )
-            kappa[where] = value
-        wrong = np.flatnonzero(np.isfinite(kappa) & model.constrained)
-        if wrong.size:
-            raise InputError(
-                f"'{model.labels[wrong[0]]}' has a support, so it cannot stick at zero. Set its kappa to "
-                "inf, which always includes it, or leave it out of a dict of kappas."
+        selection = selection_for(self.kappa, model)
+        if not selection.is_plain:
+            raise CompositionError(
+                "A sticky Zig-Zag needs a fixed slab on the whole line, and fixed probabilities of inclusion. "
+                "For this prior leave sampler= out, or use pdmp.StickyHMC()."
             )
-        return kappa
+        return selection.kappa
+
+    def kappa_for(self, model: Density) -> Floats:
+        return self.flat(model)

@@ -8,10 +8,13 @@ import numpy as np
 from pdmp._utils.arrays import Floats
 from pdmp._utils.describe import Record
 from pdmp._utils.pickling import fills_new_fields
+from pdmp.density.locality import objection_to_locality
 from pdmp.density.oracle import Oracle
 from pdmp.samplers.base import Findings, Sampler, Setup
 from pdmp.samplers.bouncy import Boomerang, Explored, ForwardEventChain
 from pdmp.samplers.hamiltonian import RandomizedHMC
+from pdmp.samplers.local import LocalZigZag
+from pdmp.samplers.sticky import StickyHMC
 from pdmp.samplers.subsampled import subsampling_setup
 from pdmp.samplers.zigzag import SpeedUpZigZag
 from pdmp.simulator import PDMPSimulator
@@ -22,6 +25,7 @@ _MOST_OBSTRUCTIONS = 2.0  # in a unit of time. Turning round that often is slowe
 _NEARLY_GAUSSIAN = 0.05  # the Fisher divergence along the worst axis
 _OUTERMOST = 0.9  # the quantile of the distance from the centre beyond which a draw is in the tails
 _HEAVY = 0.25  # the pull on those draws, as a share of the usual pull
+_MANY_INCLUDED = 100  # expected under the prior. Each costs StickyHMC several whole gradients for a draw
 _FEWEST_DRAWS = 10  # fewer have no outermost tenth
 
 
@@ -35,7 +39,8 @@ class DefaultSampler(Explored):
     dimensions get `RandomizedHMC`. Heavy tails in few dimensions get the Speed-up Zig-Zag, and all else the
     Forward Event-Chain. `RandomizedHMC` also takes a funnel in any dimension, and surfaces that it seldom
     meets or that prove harmless. A model that is not torch may hide walls and jumps, which only a Metropolis
-    test sees, so it always gets `RandomizedHMC` if it has a potential.
+    test sees, so it always gets `RandomizedHMC` if it has a potential. A `SpikeAndSlab` gets `StickyHMC`, or
+    `LocalZigZag` if the model is sparse and the prior expects over 100 coefficients to be included.
 
     Parameters
     ----------
@@ -65,9 +70,13 @@ class DefaultSampler(Explored):
         return self._chosen().build()
 
     def prepare(self, oracle: Oracle) -> Setup:
+        model = oracle.model
+        if selection := model.selection:
+            is_large = selection.is_plain and selection.prior[selection.has_atom].sum() > _MANY_INCLUDED
+            is_local = is_large and not objection_to_locality(oracle)
+            return LocalZigZag().prepare(oracle) if is_local else Setup(StickyHMC())
         if subsampled := subsampling_setup(oracle, self):
             return subsampled
-        model = oracle.model
         if model.hides_walls:
             return Setup(RandomizedHMC())
         if not model.has_potential:

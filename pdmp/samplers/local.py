@@ -5,7 +5,9 @@ import attrs
 from pdmp.density.oracle import Oracle
 from pdmp.engine.local.bound import LocalBound
 from pdmp.engine.local.choice import global_unless_sparse
-from pdmp.rates.sticky import Kappa, as_kappa
+from pdmp.density.kappa import Kappa, as_kappa
+from pdmp.rates.canonical import CanonicalRate
+from pdmp.rates.sticky import StickyRate
 from pdmp.samplers.base import Sampler, Setup
 from pdmp.samplers.zigzag import StickyZigZag, ZigZag
 from pdmp.simulator import PDMPSimulator
@@ -23,7 +25,7 @@ class LocalZigZag(Sampler):
     ----------
     kappa
         For a spike-and-slab prior, as in `StickyZigZag`: w / (1 - w) times the slab's density at zero, where
-        w is the prior probability of inclusion. With None, no coordinate sticks.
+        w is the prior probability of inclusion. With None, only those of a `SpikeAndSlab` stick.
     """
 
     kappa: Kappa | None = attrs.field(default=None, converter=attrs.converters.optional(as_kappa))
@@ -35,6 +37,8 @@ class LocalZigZag(Sampler):
         return LocalZigZag()  # scales come from the slab, as for StickyZigZag
 
     def prepare(self, oracle: Oracle) -> Setup:
+        if self.kappa is None and oracle.model.selection:
+            return LocalZigZag(StickyRate(CanonicalRate()).flat(oracle.model)).prepare(oracle)
         fallback = self._global().prepare(oracle)
         _, notices = global_unless_sparse(self.build(), oracle)
         return attrs.evolve(fallback, notices=notices) if notices else Setup(self)

@@ -14,7 +14,8 @@ from pdmp.events.flip import Flip
 from pdmp.events.stick import Stick
 from pdmp.rates.base import SwitchingRate
 from pdmp.rates.canonical import CanonicalRate
-from pdmp.rates.sticky import Kappa, StickyRate, as_kappa
+from pdmp.density.kappa import Kappa, as_kappa
+from pdmp.rates.sticky import StickyRate
 from pdmp.samplers.base import Sampler, Setup
 from pdmp.simulator import PDMPSimulator
 
@@ -84,20 +85,21 @@ class SpeedUpZigZag(Sampler):
 class StickyZigZag(Sampler):
     """A Zig-Zag for spike-and-slab priors (Bierkens, Grazzi, van der Meulen and Schauer 2023).
 
-    Write the potential with the slab as the prior. Draws are then exactly zero for a share of the time, and
-    the result has inclusion probabilities.
+    A coefficient waits at zero whenever it gets there, so one that is several standard errors from zero mixes
+    slowly. `StickyHMC` jumps instead.
 
     Parameters
     ----------
     kappa
-        w / (1 - w) times the slab's density at zero, where w is the prior probability of inclusion. A number
-        for all unconstrained coordinates, one for each coordinate, or a dict of either by parameter name.
+        None for a target with a `SpikeAndSlab`. If the potential has the slab written in, it is w / (1 - w)
+        times the slab's density at zero, where w is the prior probability of inclusion: a number for all
+        unconstrained coordinates, one for each coordinate, or a dict of either by parameter name.
         Coordinates that it leaves out, or for which it is inf, are always included.
     bound
         How the rate is bounded for thinning; by default `AdaptiveBound()`.
     """
 
-    kappa: Kappa = attrs.field(converter=as_kappa)
+    kappa: Kappa | None = attrs.field(default=None, converter=attrs.converters.optional(as_kappa))
     bound: BoundStrategy = attrs.field(factory=AdaptiveBound, kw_only=True)
 
     def build(self) -> PDMPSimulator:

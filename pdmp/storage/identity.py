@@ -90,7 +90,7 @@ def _titles(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
 def differences(saved: Record, given: Record) -> list[str]:
     """Say in words how two identities differ."""
     settings = {name: value for name, value in given.items() if name not in _MODEL_FIELDS}
-    optional = {"warmup": _ABSENT}
+    optional = {"warmup": _ABSENT, "inclusion": _ABSENT}
     return setting_differences(optional | saved, optional | settings) + _model_differences(saved, given)
 
 

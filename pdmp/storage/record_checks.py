@@ -154,11 +154,12 @@ def _result_continuation(record: Plain, where: str, axes: Axes) -> None:
     require(record["identity"].keys() >= _IDENTITY.keys(), f"{where}/identity", "a record of a model")
 
 
+_INCLUSIONS = ("inclusion_probabilities", "inclusion_errors", "inclusion_priors")
 _RESULT: Schema = {
     "continuation": OrNone(_result_continuation),
     "labels": Each(dict, Each(list, _axis)),
     "draws": Each(dict, Array("numbers", ("chains", "draws"), more_axes=True)),
-    "inclusion_probabilities": OrNone(dict),
+    **dict.fromkeys(_INCLUSIONS, OrNone(dict)),
     "skeletons": Each(list, lambda record, where, _: check_skeleton(record, where)),
     "stats": _STATS,
     "warmup_stats": _STATS,
@@ -176,8 +177,8 @@ _RESULT: Schema = {
 def check_result(record: Record) -> None:
     """Refuse a result whose arrays do not belong together."""
     check(record, _RESULT, "", {})
-    for name, stored in (record["inclusion_probabilities"] or {}).items():
-        where = f"inclusion_probabilities/{name}"
+    for field, name, stored in ((f, *item) for f in _INCLUSIONS for item in (record[f] or {}).items()):
+        where = f"{field}/{name}"
         shares = np.asarray(stored)  # that of a scalar parameter is a plain number
         check(shares, Array("numbers", (), more_axes=True), where, {})
         shape = record["draws"][name].shape[2:] if name in record["draws"] else shares.shape

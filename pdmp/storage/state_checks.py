@@ -156,6 +156,11 @@ def _batch_gradient(estimate: Any) -> None:
     require_range(rows, estimate.design.rows, "BatchGradient._argument")
 
 
+def _shear(shear: Any) -> None:
+    require_range(shear.followers, len(shear.reference), "Shear.followers")
+    require_range(shear.count, len(shear.followers) + 1, "Shear.count")
+
+
 _RULES: dict[str, Callable[[Any], None]] = {
     "EventLog": _event_log,
     "DrawGrid": _draw_grid,
@@ -163,6 +168,7 @@ _RULES: dict[str, Callable[[Any], None]] = {
     "Process": _process,
     "LocalProcess": _local_process,
     "Queue": _queue,
+    "Shear": _shear,
     "RunState": _run_state,
     "BatchGradient": _batch_gradient,
 }

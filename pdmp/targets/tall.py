@@ -11,7 +11,7 @@ from pdmp.frontends.torch.data.columns import Form, RowFunction, read_rows, tell
 from pdmp.frontends.torch.data.reading import titled
 from pdmp.frontends.torch.faults.bind_checks import with_guard
 from pdmp.frontends.torch.faults.row_checks import check_rows_stand_alone
-from pdmp.frontends.torch.parameters import Support, lay_out
+from pdmp.frontends.torch.parameters import Support
 from pdmp.frontends.torch.rows import Columns, DataModel, flat_prior
 from pdmp.targets.target import Target, _Negated, require_callable
 
@@ -107,8 +107,7 @@ class DataTarget(Target):
         return cast(DataModel, super().bind(x0))
 
     def _build(self, x0: object) -> DataModel:
-        layout, start = lay_out(x0, self.support)
-        prior = flat_prior if self.prior is None else self.prior
+        layout, start, prior = self._lay_out(x0)
         data, forms = self._read_rows()
         model = DataModel(
             layout,
@@ -121,6 +120,9 @@ class DataTarget(Target):
         model = with_guard(model)
         check_rows_stand_alone(model.with_few_rows())
         return model
+
+    def _with_the_prior(self) -> tuple[str, Callable[..., object]]:
+        return "prior", flat_prior if self.prior is None else self.prior
 
     def _roots(self) -> dict[str, object]:
         return {"data": self.data, "the function": self.potential, "the prior": self.prior}

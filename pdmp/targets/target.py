@@ -1,9 +1,10 @@
 """A distribution to sample, as the user states it."""
 
+import copy
 import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import attrs
 import numpy as np
@@ -26,8 +27,9 @@ from pdmp.frontends.torch.data.reading import as_array, read_argument
 from pdmp.frontends.torch.faults.alignment import check_alignment, check_start_labels
 from pdmp.frontends.torch.faults.bind_checks import reporting_failure, with_guard
 from pdmp.frontends.torch.model import Model
-from pdmp.frontends.torch.notices import collecting_notices
-from pdmp.frontends.torch.parameters import Support, check_support, lay_out
+from pdmp.frontends.torch.notices import collecting_notices, notice
+from pdmp.frontends.torch.parameters import Support, TorchLayout, check_support, lay_out
+from pdmp.frontends.torch.slabs import SpikeAndSlab, WithSlabs
 
 
 def require_callable(function: object, what: str) -> None:
@@ -192,6 +194,31 @@ class Target:
 
         return _DeclaredTarget.tried(functools.partial(NumPyroDensity.of, model, args, kwargs))
 
+    def with_prior(self, /, **priors: SpikeAndSlab) -> Self:
+        """The target with spike-and-slab priors on parameters to which the model itself gives no prior.
+
+        Parameters
+        ----------
+        **priors
+            A `SpikeAndSlab` for each such parameter, by name. A flat vector is named `x`.
+        """
+        if not priors or not all(isinstance(prior, SpikeAndSlab) for prior in priors.values()):
+            raise InputError(
+                "with_prior takes a SpikeAndSlab by the name of its parameter, as in with_prior(b=pdmp."
+                f"SpikeAndSlab(Normal(0.0, 2.0), 0.1)); got {priors!r}. Write other priors in the model."
+            )
+        if isinstance(self, _GradientTarget | _PyroTarget | _DeclaredTarget):
+            raise InputError(
+                "with_prior is for a torch function or a DataTarget. In any other model, give the "
+                "coefficients their slab as a prior, and pass sampler=pdmp.StickyHMC(kappa)."
+            )
+        field, function = self._with_the_prior()
+        if not isinstance(function, WithSlabs):
+            function = WithSlabs(function, {})
+        changed = copy.copy(self)
+        object.__setattr__(changed, field, WithSlabs(function.potential, {**function.priors, **priors}))
+        return changed
+
     def bind(self, x0: object = None) -> Density:
         """Read the data, lay the parameters out as in `x0`, and check the model there.
 
@@ -241,8 +268,26 @@ class Target:
         return {"args": self.args, "the function": self.potential}
 
     def _build(self, x0: object) -> Density:
-        layout, start = lay_out(x0, self.support)
-        return with_guard(Model(layout=layout, start=start, function=self.potential, args=self._read_args()))
+        return with_guard(Model(*self._lay_out(x0), args=self._read_args()))
+
+    def _with_the_prior(self) -> tuple[str, Callable[..., object]]:
+        """The name of the field whose function holds the prior, and that function."""
+        return "potential", self.potential
+
+    def _lay_out(self, x0: object) -> tuple[TorchLayout, Floats, Callable[..., object]]:
+        """The layout, the unconstrained start, and the function that holds the prior."""
+        _, function = self._with_the_prior()
+        if not isinstance(function, WithSlabs):
+            return *lay_out(x0, self.support), function
+        others = self.support if isinstance(self.support, Mapping) else {}
+        others = {name: support for name, support in others.items() if name not in function.priors}
+        with reporting_failure("in a slab, at the starting point"):
+            function, support = function.fitted(*lay_out(x0, others), self.support)
+        layout, start = lay_out(x0, support)
+        function.selection(layout, len(start))  # so that a wrong inclusion is refused at once
+        for text in function.notices(layout):
+            notice(text)
+        return layout, function.smooth_start(layout, start), function
 
     def _read_args(self) -> tuple[object, ...]:
         return read_argument(self.args, "args")

@@ -14,7 +14,7 @@ from pdmp.compiler.objects import compile_method
 from pdmp.component import Component
 from pdmp.density.oracle import Oracle
 from pdmp.density.preconditioner import Preconditioner
-from pdmp.engine.parts import ChainParts, every_part
+from pdmp.engine.parts import ChainParts, every_part, selection_of
 from pdmp.engine.run import Run
 from pdmp.errors import CompilationError, InputError
 from pdmp.events.velocities import Velocities
@@ -197,10 +197,8 @@ class Trial:
         return State(np.zeros(d), np.zeros(d), np.zeros(self.law.extra_size(d)))
 
     def _kappa(self) -> Floats | None:
-        rate = self.simulator.rate
-        while isinstance(rate, WrappedRate) and not isinstance(rate, StickyRate):
-            rate = rate.inner
-        return rate.flat(self.oracle.model) if isinstance(rate, StickyRate) else None
+        selection = selection_of(self.simulator, self.oracle.model)
+        return None if selection is None else selection.kappa
 
 
 @attrs.frozen(eq=False)

@@ -36,19 +36,20 @@ def large_potential_gap(dimension: int) -> float:
     return _LARGE_GAP + _LARGE_GAP_PER_DIMENSION * dimension
 
 
-def jitter(evaluate: Evaluate, start: Floats, rng: Generator) -> Floats:
+def jitter(evaluate: Evaluate, start: Floats, rng: Generator, is_free: np.ndarray | bool = True) -> Floats:
     """A random point near `start`.
 
     It is drawn back until the potential is not far above that at `start`, so a good start is not thrown away.
     """
-    step = rng.uniform(-JITTER_RADIUS, JITTER_RADIUS, len(start))
+    step = rng.uniform(-JITTER_RADIUS, JITTER_RADIUS, len(start)) * is_free
+    gap = large_potential_gap(np.count_nonzero(step))
     here = evaluate(start)
     for _ in range(_JITTER_TRIES):
         there = _try(evaluate, start + step)
         with np.errstate(all="ignore"):
             # A black box has no potential, but the slopes at the two ends tell of the rise too.
             rise = max(there[-1] - here[-1], 0.5 * (here[:-1] + there[:-1]) @ step)
-        if np.isfinite(there).all() and rise < large_potential_gap(len(start)):
+        if np.isfinite(there).all() and rise < gap:
             return start + step
         step /= _JITTER_SHRINKAGE
     return start
@@ -108,7 +109,8 @@ def descend(
     """
     x = start
     here = evaluate(start)
-    worthwhile = large_potential_gap(len(start)) if level is None else _SMALL_GAP
+    moving = np.count_nonzero(is_free + start) if np.ndim(is_free) else len(start)  # not those on an atom
+    worthwhile = large_potential_gap(moving) if level is None else _SMALL_GAP
     floor = -math.inf if level is None else level
     with np.errstate(all="ignore"):
         for _ in range(_RESTARTS):

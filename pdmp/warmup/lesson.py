@@ -35,16 +35,17 @@ class Lesson:
         """Those of another chain's first window, and of its settling."""
         return max(FIRST_WINDOW, _BURN_IN * self.schedule.total_sweeps)
 
-    def holds_at(self, x: Floats, results: Floats) -> bool:
+    def holds_at(self, x: Floats, results: Floats, is_centred: bool = True) -> bool:
         """Whether draws, with their rows of [gradient..., potential], are in the first chain's bulk."""
         if len(x) < _FEWEST_DRAWS:
             return False
-        spread = max(math.sqrt(x.shape[1] / 2), self.schedule.potential_spread)  # a Gaussian's sd, or more
+        moving = np.count_nonzero(x) / len(x)
+        spread = max(math.sqrt(moving / 2), self.schedule.potential_spread)  # a Gaussian's sd, or more
         with np.errstate(all="ignore"):
             gap = abs(results[:, -1].mean() - self.schedule.mean_potential)
             z, _ = self.coordinates.whitened(x, results[:, :-1])
         is_level = gap < _POTENTIAL_MARGIN + _POTENTIAL_SDS * spread
-        return bool(is_level and np.abs(z).min(axis=0).max() < _FARTHEST)
+        return bool(is_level and (not is_centred or np.abs(z).min(axis=0).max() < _FARTHEST))
 
     def to_record(self) -> Record:
         schedule = attrs.asdict(self.schedule)

@@ -34,6 +34,7 @@ from pdmp.warmup.initialization import (
 )
 from pdmp.warmup.lesson import Lesson
 from pdmp.warmup.schedule import MOST_SWEEPS, Schedule
+from pdmp.warmup.sticky import jumping_selection, measure_sticky_window, movable, sparse_start, with_measured_scales
 from pdmp.warmup.window import Window, measure_window
 
 NEW = "new"
@@ -219,8 +220,11 @@ class Warmup:
         run = self._fresh_run(stage, coordinates, x0)
         if not in_domain(run.parts, x0 if self._given_start is None else self._given_start):
             raise InputError(OUTSIDE_DOMAIN)
+        selection = jumping_selection(run)
         if self._given_start is not None:
             x = self._given_start
+        elif selection:
+            x = self._descend(run, sparse_start(run, selection, self._rng), coordinates)
         elif bulk is None:
             x = jitter(run.gradient_at, x0, self._rng)
             if self._oracle.model.has_potential:
@@ -230,7 +234,11 @@ class Warmup:
         else:
             x = bulk.to_target(self._rng.uniform(-JITTER_RADIUS, JITTER_RADIUS, self._dimension))
         model = self._oracle.model
-        if self.lesson and (model.has_boundary or model.hides_walls):
+        if selection and not (self.lesson or is_fixed):
+            coordinates = with_measured_scales(run, selection, x, coordinates.scale, None)
+            self._earlier_stats += run.stats
+            run = self._fresh_run(stage, coordinates, x)
+        elif self.lesson and (model.has_boundary or model.hides_walls):
             # The lesson's coordinates could round a start that is on a wall to beyond it.
             x = x + _OFF_THE_WALL * (coordinates.shift - x)
         run.move_to(x, run.particle.velocity)
@@ -273,7 +281,7 @@ class Warmup:
             kept = run.process.grid.kept()
             later = kept[len(kept) // 2 :]
             x = run.preconditioner.to_target(later[:: max(1, len(later) // _DRAWS_TO_ARRIVE)])
-            return lesson.holds_at(x, run.gradients_at(x))
+            return lesson.holds_at(x, run.gradients_at(x), is_centred=not jumping_selection(run))
 
     def _take(self, lesson: Lesson) -> None:
         self.tuned = dict(lesson.tuned)
@@ -287,9 +295,7 @@ class Warmup:
             if not schedule.total_sweeps:
                 start = run.preconditioner.to_target(run.state.origin.position)
                 schedule.mean_potential = float(run.gradient_at(start)[-1])
-            window = measure_window(
-                run, self._allowed, schedule.discard, self._may_probe(), self.sampler.follows_funnels()
-            )
+            window = self._measure(run)
             schedule.update(window)
             if changes := self.sampler.steer(window.findings):
                 self.tuned = self.tuned | changes
@@ -309,6 +315,12 @@ class Warmup:
         else:
             self._enter(EXPLORING, self._fresh_run(EXPLORING, window.preconditioner, x))
 
+    def _measure(self, run: Run) -> Window:
+        discard = self.schedule.discard
+        if self._allowed != "fixed" and (selection := jumping_selection(run)):
+            return measure_sticky_window(run, selection, discard, self._may_probe())
+        return measure_window(run, self._allowed, discard, self._may_probe(), self.sampler.follows_funnels())
+
     def _may_probe(self) -> bool:
         """Whether the work has passed d gradients, or tripled since, so that a Hessian adds a fair share."""
         before, now = (
@@ -322,7 +334,8 @@ class Warmup:
     def _check_gradient(self, x: Floats, window: Window) -> None:
         # At a poor start, the pull of the data can hide a term that autograd does not see.
         # Where the target is far from Gaussian, rounding could pass for one.
-        if self._checks_gradient and window.findings.divergence < _NEARLY_GAUSSIAN * self._dimension:
+        is_smooth = self._oracle.model.selection is None or x.all()
+        if self._checks_gradient and is_smooth and window.findings.divergence < _NEARLY_GAUSSIAN * self._dimension:
             with counting_checks() as checks:
                 self._oracle.model.faults.check_slopes(self._oracle.model, x)
             self._earlier_stats = sum(checks, self._earlier_stats)
@@ -330,7 +343,7 @@ class Warmup:
     def _final_coordinates(self, window: Window) -> Preconditioner:
         simulator = self.sampler.build()
         findings = window.findings
-        if not self.schedule.stationary_windows:
+        if not self.schedule.stationary_windows or jumping_selection(self.run):
             return window.preconditioner
         if simulator.traits.adjusted:
             return even_out_spreads(window.preconditioner, findings.positions)
@@ -340,8 +353,9 @@ class Warmup:
         return window.preconditioner
 
     def _descend(self, run: Run, x: Floats, coordinates: Preconditioner) -> Floats:
-        method = descend if self._oracle.model.has_potential else newton_steps
-        return method(run.gradient_at, x, coordinates)
+        if not self._oracle.model.has_potential:
+            return newton_steps(run.gradient_at, x, coordinates)
+        return descend(run.gradient_at, x, coordinates, movable(run, x))
 
     def _carry_on(self) -> None:
         """Begin the next stage in the same coordinates, with the velocity and what the bound has learned."""

@@ -18,7 +18,7 @@ from pdmp.warmup.funnels import with_any_funnel
 from pdmp.warmup.sparse_factor import fit_hessian, known_pattern
 from pdmp.warmup.walls import with_wall_forces
 
-_FEWEST_DRAWS = 8  # with fewer, a spread is mostly noise
+FEWEST_DRAWS = 8  # with fewer, a spread is mostly noise
 _OVERFLOWING = 1e100  # products of larger gradients would leave float64
 # The old coordinates were good enough if their divergence was within this factor of the new ones'...
 _SETTLED_FACTOR = 2.0
@@ -78,8 +78,8 @@ def measure_window(
     With `may_probe`, up to 2 d more gradients may go on the Hessian. With `may_curve`, it looks for a funnel.
     """
     current = run.preconditioner
-    x, g, potentials = _draws_and_gradients(run, discard)
-    has_draws = len(x) >= _FEWEST_DRAWS
+    x, g, potentials = draws_and_gradients(run, discard)
+    has_draws = len(x) >= FEWEST_DRAWS
     fits = allowed != "fixed" and has_draws
     met_boundary = has_draws and _may_have_met_boundary(run, x)
     with np.errstate(all="ignore"):
@@ -104,7 +104,7 @@ def measure_window(
             potential_spread=float(potentials[len(x) // 2 :].std()) if has_draws else 0.0,
             has_settled=not fits
             or (fisher.divergence(current, x, g) < _nearly_as_good(z, h) and not _widens(current, learned)),
-            is_pulled=not (has_draws and _pull(g) < _MOST_PULL),
+            is_pulled=not has_draws or is_pulled(g),
             is_drifting=allowed == "affine" and np.abs(old_centre).max() > _MOST_DRIFT,
             non_gaussianity=min(1.0, findings.divergence) if fits and not met_boundary else 1.0,
             difficulty=fisher.difficulty(z, h) if fits else 1.0,
@@ -138,7 +138,7 @@ def _reaches_a_wall(run: Run, x: Floats) -> bool:
     return bool(outside.sum() >= _PROBES_BEYOND_A_WALL)
 
 
-def _draws_and_gradients(run: Run, discard: float) -> tuple[Floats, Floats, Floats]:
+def draws_and_gradients(run: Run, discard: float) -> tuple[Floats, Floats, Floats]:
     """The draws in the target's coordinates, their gradients and their potentials, where those are finite."""
     kept = run.process.grid.kept()
     x = np.ascontiguousarray(run.preconditioner.to_target(kept[int(discard * len(kept)) :]))
@@ -195,5 +195,6 @@ def _widens(current: Preconditioner, learned: Preconditioner) -> bool:
     return bool(np.linalg.norm(current.from_target(current.shift + widest)) > _SETTLED_FACTOR)
 
 
-def _pull(g: Floats) -> float:
-    return float(np.median(np.abs(g.mean(axis=0)) / (g.std(axis=0) + 1e-300)))
+def is_pulled(g: Floats) -> bool:
+    """Whether rows of gradients point one way throughout."""
+    return not np.median(np.abs(g.mean(axis=0)) / (g.std(axis=0) + 1e-300)) < _MOST_PULL

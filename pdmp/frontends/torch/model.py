@@ -17,6 +17,7 @@ from pdmp.compiler.graph.from_torch.function import TorchFunction, claim, is_ref
 from pdmp.compiler.graph.traced import Function
 from pdmp.density.base import Density, Fingerprint
 from pdmp.density.interpreted import Interpreted
+from pdmp.density.selection import Selection
 from pdmp.errors import TargetError
 from pdmp.frontends.torch.conditions import Condition, Enforcement
 from pdmp.frontends.torch.context import torch_context
@@ -25,6 +26,7 @@ from pdmp.frontends.torch.edges.exact import ExactEdges
 from pdmp.frontends.torch.parameters import TorchLayout, Values
 from pdmp.frontends.torch.promotion import Guard
 from pdmp.frontends.torch.singularities import FixedSingularities
+from pdmp.frontends.torch.slabs import WithSlabs
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -78,6 +80,11 @@ class Model(Density):
         changed = attrs.evolve(self, **changes)
         vars(changed)["_graph"] = self._graph
         return changed
+
+    @functools.cached_property
+    def selection(self) -> Selection | None:
+        has_slabs = isinstance(self.function, WithSlabs)
+        return self.function.selection(self.layout, self.dimension) if has_slabs else None  # type: ignore[attr-defined]
 
     def parts(self) -> Iterator[Function]:
         """Functions that can each be traced in little memory, and that have all of the model's steps."""

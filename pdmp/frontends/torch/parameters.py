@@ -14,7 +14,7 @@ from torch.distributions.constraints import Constraint
 
 from pdmp._utils.arrays import Floats
 from pdmp.compiler.graph.from_torch.function import assume
-from pdmp.density.layout import Layout, Parameter, show
+from pdmp.density.layout import Layout, Parameter, flat_labels, show
 from pdmp.errors import InputError, LimitError
 from pdmp.frontends.torch.context import torch_context
 from pdmp.frontends.torch.data.reading import as_array
@@ -149,6 +149,7 @@ def lay_out(x0: object, support: Support) -> tuple[TorchLayout, Floats]:
                 is_circular=isinstance(bijection, Circle),
                 low=low,
                 high=high,
+                element_labels=flat_labels(given[name]) if piece.size == value.size else (),
                 bijection=bijection,
                 support=constraint,
             )

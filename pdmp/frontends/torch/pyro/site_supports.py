@@ -82,7 +82,7 @@ class SiteSupports:
             raise TargetError(
                 f"The latent site '{name}' has an atom: a point mass beside its density, which continuous "
                 "paths never land on. Give the site the continuous part alone. For exact zeros, then use "
-                "sampler=pdmp.StickyZigZag(kappa). Otherwise sum the two cases out, in pyro.factor."
+                "sampler=pdmp.StickyHMC(kappa). Otherwise sum the two cases out, in pyro.factor."
             )
         *_, component = _layers(core.component_distribution if isinstance(core, MixtureSameFamily) else core)
         if isinstance(component, _PERIODIC):

@@ -14,6 +14,7 @@ from pdmp.frontends.torch.supports.bijections import (
     Cholesky,
     Circle,
     CorrelationCholesky,
+    Folded,
     HalfLine,
     Identity,
     Increasing,
@@ -27,6 +28,7 @@ from pdmp.frontends.torch.supports.bijections import (
 from pdmp.frontends.torch.supports.constraints import (
     Shape,
     circular,
+    folded,
     innermost,
     is_sphere,
     ordered,
@@ -52,6 +54,8 @@ def bijection_for(name: str, support: Constraint, shape: Shape) -> Bijection:
         )
     if isinstance(support, type(constraints.real)):
         return Identity()
+    if isinstance(support, type(folded)):
+        return Folded()
     if hasattr(support, "lower_bound") or hasattr(support, "upper_bound"):
         return _between_bounds(name, support, shape)
     if isinstance(support, type(circular)):

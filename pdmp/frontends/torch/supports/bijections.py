@@ -68,6 +68,16 @@ class Identity(Bijection):
         return value
 
 
+class Folded(Bijection):
+    """|z|, with a slope of one at zero. It is one-to-one where z is not negative."""
+
+    def forward(self, z: Tensor) -> tuple[Tensor, None]:
+        return 2 * z.clamp(min=0) - z, None
+
+    def inverse(self, value: Tensor) -> Tensor:
+        return value
+
+
 @attrs.frozen(eq=False)
 class HalfLine(Bijection):
     """bound + exp(z) above a bound, and bound - exp(z) below it. None stands for a lower bound of zero."""

@@ -59,6 +59,16 @@ class _Circular(Constraint):
         return value.isfinite()
 
 
+class _Folded(Constraint):
+    """Numbers that are zero or positive, whose coordinates reach zero itself: see `Selection.is_positive`."""
+
+    lower_bound = 0.0
+
+    def check(self, value: Tensor) -> Tensor:
+        return value >= 0
+
+
+folded = _Folded()
 circular = _Circular()
 ordered = _Ordered()
 positive_ordered = _PositiveOrdered()
