@@ -61,6 +61,7 @@ from pdmp.events import (
     WithBoundary,
     WrappedKernel,
 )
+from pdmp.frontends.torch.scan import odeint, scan
 from pdmp.frontends.torch.slabs import SpikeAndSlab
 from pdmp.inference.compare import Comparison, compare
 from pdmp.inference.loading import load
@@ -192,6 +193,8 @@ __all__ = [
     "Stats",
     "Stick",
     "StickyHMC",
+    "scan",
+    "odeint",
     "SpikeAndSlab",
     "StickyRate",
     "StickyZigZag",

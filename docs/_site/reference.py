@@ -12,7 +12,7 @@ import pdmp
 # A public name goes on the page with the longest prefix of the module that defines it.
 _PAGES = {
     "Sampling and results": ("pdmp.inference", "pdmp.stop", "pdmp.stats", "pdmp.table"),
-    "Targets": ("pdmp.targets",),
+    "Targets": ("pdmp.targets", "pdmp.frontends"),
     "Samplers": ("pdmp.samplers",),
     "Simulators and paths": ("pdmp.simulator", "pdmp.skeleton", "pdmp.trace"),
     "Flows": ("pdmp.dynamics",),

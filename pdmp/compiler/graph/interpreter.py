@@ -1,6 +1,7 @@
 """Run a graph in NumPy. It is slower than native code, and is ready at once."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import linalg
 from pdmp._utils.arrays import Floats
 from pdmp.compiler.graph.ir import DTYPES, Array, Node, ancestors, span
 from pdmp.compiler.graph.operators import OPERATORS
+from pdmp.compiler.graph.program import assemble
 
 #: Changes a node's flat memory in place, before any other node reads it.
 Patch = Callable[[np.ndarray], None]
@@ -45,6 +47,8 @@ class Interpreter:
                     numbers = np.array(point[: node.size], np.float64)
                 elif node.data is not None:
                     numbers = stored(node)
+                elif node.op == "loop":
+                    numbers = _run_loop(node, memory)
                 else:
                     numbers = flat(node, compute(node, operands(node, memory)), DTYPES[node.kind])
                 for patch in patches.get(node, ()):
@@ -53,6 +57,19 @@ class Interpreter:
                 for spent in self._spent.get(node, ()):
                     del memory[spent]
         return [np.array(view(array, memory[array.node]), DTYPES[array.kind]) for array in self._arrays]
+
+
+def _run_loop(node: Node, memory: Mapping[Node, np.ndarray]) -> Floats:
+    """In native code, since NumPy would take as long over each step as that takes over thousands."""
+    sources = [*dict.fromkeys(arg.node for arg in node.args if arg.node.data is None)]
+    *offsets, size = 0, *itertools.accumulate(source.size for source in sources)
+    if not node.detail.programs:
+        node.detail.programs.append(assemble({node: 0}, size, node.size, dict(zip(sources, offsets))))
+    given, out = np.zeros(size), np.empty(node.size)
+    for source, offset in zip(sources, offsets):
+        given[offset:].view(DTYPES[source.kind])[: source.size] = memory[source]
+    node.detail.programs[0].instance()(given, out)
+    return out
 
 
 def stored(node: Node) -> np.ndarray:
@@ -87,7 +104,7 @@ def compute(node: Node, args: Sequence[np.ndarray]) -> object:
     if node.op in OPERATORS:
         return OPERATORS[node.op].evaluate(*args)
     match node.op:
-        case "opaque":
+        case "opaque" | "argument":
             return node.detail.numbers
         case "undefined":
             return 0

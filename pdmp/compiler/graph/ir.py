@@ -59,6 +59,8 @@ class Node:
     place      base, values       base with values set or added; `detail` is (add, offset, strides)
     scatter    base, index, value base with values set or added at `index`; `detail` is add
     call       base, matrices     what the routine `detail[0]` leaves in base, for each leading index
+    loop       what it reads      the results of each step of the `Loop` in `detail`
+    argument                      what the body of a loop is given at one step
     ========== ================== ========================================================================
     """
 

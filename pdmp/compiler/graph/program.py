@@ -14,6 +14,7 @@ from pdmp.compiler.graph.backend import native
 from pdmp.compiler.graph.backend.emit import emit
 from pdmp.compiler.graph.backend.planning import ALIGNMENT, ExecutionPlan, plan_execution
 from pdmp.compiler.graph.ir import Array, Node, ancestors, make, row_major
+from pdmp.compiler.graph.loops import all_nodes
 from pdmp.compiler.graph.traced import Function
 from pdmp.errors import InputError
 
@@ -51,7 +52,7 @@ def compile_function(function: Function, points: Sequence[np.ndarray]) -> Progra
     with traced.graph.current():
         outputs = split_outputs(result)
     program = assemble(outputs, len(vectors[0]), result.size)
-    single = any(node.op == "single" for node in ancestors([*outputs]))
+    single = any(node.op == "single" for node in all_nodes(ancestors([*outputs])))
     require_agreement(function, program.instance(), vectors, result.size, single)
     return program
 
@@ -81,11 +82,14 @@ def split_outputs(result: Array) -> dict[Node, int]:
     return nodes
 
 
-def assemble(outputs: dict[Node, int], inputs: int, length: int) -> Program:
-    """Make native code of the nodes that fill a result of this `length`, each at its offset."""
-    nodes = ancestors([*outputs])
-    plan = plan_execution(nodes, outputs)
-    work = sum(len(group.nodes) for groups in plan.functions for group in groups)
+def assemble(outputs: dict[Node, int], inputs: int, length: int, given: dict[Node, int] | None = None) -> Program:
+    """Make native code of the nodes that fill a result of this `length`, each at its offset.
+
+    The `given` nodes are not computed, but read from the argument at their offsets.
+    """
+    nodes = ancestors([*outputs], given or ())
+    plan = plan_execution(nodes, outputs, given or {})
+    work = sum(len(all_nodes(group.nodes)) for groups in plan.functions for group in groups)
     text = emit(plan, native.lanes(), inline=work <= _INLINED_NODES)
     return Program(
         inputs=inputs,
@@ -158,6 +162,8 @@ class Instance:
 
 
 def _work(node: Node) -> int:
+    if node.op == "loop":
+        return int(node.detail.length * sum(map(_work, node.detail.body)))
     loops_over = node.args[-1] if node.op in ("reduce", "place", "scatter") else node
     return _OPERATOR_WORK.get(node.op, 1) * loops_over.size
 

@@ -128,6 +128,21 @@ class Enforcement:
         return result
 
 
+@contextlib.contextmanager
+def breaches_apart() -> Iterator[list[Tensor]]:
+    """Collect whether each condition is broken within the context, as the step of a scan must."""
+    enforcement = getattr(_thread, "enforcement", None) or Enforcement(bool)
+    outer, enforcement._breaches = enforcement._breaches, []
+    try:
+        yield enforcement._breaches
+    finally:
+        enforcement._breaches = outer
+
+
+def add_breach(is_broken: Tensor) -> None:
+    _thread.enforcement._breaches.append(is_broken)
+
+
 def _fits(mask: Tensor, result: Tensor) -> bool:
     sizes = zip(reversed(mask.shape), reversed(result.shape))
     return mask.ndim <= result.ndim and all(size in (1, full) for size, full in sizes)

@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 
 from pdmp._utils.arrays import Floats
-from pdmp.compiler.graph.from_torch.function import TorchFunction, claim, is_refused, is_tracing, with_steps
+from pdmp.compiler.graph.from_torch.function import TorchFunction, claim, current_tracer, is_refused, is_tracing, with_steps
+from pdmp.compiler.graph.from_torch.scans import differentiated
+from pdmp.compiler.graph.interpreter import Interpreter
 from pdmp.compiler.graph.traced import Function
 from pdmp.density.base import Density, Fingerprint
 from pdmp.density.interpreted import Interpreted
@@ -25,6 +27,7 @@ from pdmp.frontends.torch.data.hashes import ReachedData
 from pdmp.frontends.torch.edges.exact import ExactEdges
 from pdmp.frontends.torch.parameters import TorchLayout, Values
 from pdmp.frontends.torch.promotion import Guard
+from pdmp.frontends.torch.scan import Manner, running_scans
 from pdmp.frontends.torch.singularities import FixedSingularities
 from pdmp.frontends.torch.slabs import WithSlabs
 
@@ -50,6 +53,9 @@ class Model(Density):
         Whether some elements of its arithmetic stay at zero or infinity, and must pass no gradient.
     trusts_graph
         Whether its graph has been seen to give the same results as the function.
+    scans, refinement
+        How `scan` runs, and the factor on the steps of `odeint`. With compiled scans the graph gives all
+        results, since torch would take each step in turn.
     """
 
     layout: TorchLayout
@@ -63,9 +69,11 @@ class Model(Density):
     hazards: frozenset[str] = attrs.field(default=frozenset({"tail"}), kw_only=True)
     has_singularities: bool = attrs.field(default=False, kw_only=True)
     trusts_graph: bool = attrs.field(default=False, kw_only=True)
+    scans: Manner = attrs.field(default="plain", kw_only=True)
+    refinement: int = attrs.field(default=1, kw_only=True)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_graph"}
+        return {name: value for name, value in vars(self).items() if name not in ("_graph", "_interpreter")}
 
     def graph(self) -> Function:
         return self._graph
@@ -106,8 +114,17 @@ class Model(Density):
 
     def value_and_gradient(self, z: Tensor) -> Tensor:
         """Return [gradient..., U] at z. It adds no branch on values to the user's function."""
-        with self.torch_context():
-            return self._differentiate(z, self._potential)
+        if self.scans == "compiled" and not is_tracing():
+            return torch.from_numpy(self._interpreter(z.numpy(force=True))[0])
+        with self.torch_context(), running_scans(manner=self.scans, refinement=self.refinement):
+            return self._whole(z)
+
+    @functools.cached_property
+    def _interpreter(self) -> Interpreter:
+        return Interpreter([self._graph.trace(self.start).whole()])
+
+    def _whole(self, z: Tensor) -> Tensor:
+        return self._differentiate(z, self._potential)
 
     def evaluate(self, x: Floats, out: Floats) -> None:
         """Write the gradient at x into out[:d] and U into out[d]. Any thread may call it."""
@@ -165,6 +182,8 @@ class Model(Density):
         pieces = [piece.detach().requires_grad_() for piece in self.layout.split(z)]
         values, log_jacobian = self.layout.unpack(pieces)
         value = potential(values, log_jacobian if self.jacobian else None)
+        if (tracer := current_tracer()) and tracer.scans:
+            return differentiated(tracer, value, z)
         gradients: Sequence[Tensor | None] = [None] * len(pieces)
         if value.requires_grad and not is_refused():
             gradients = torch.autograd.grad(value, pieces, allow_unused=True)

@@ -218,7 +218,8 @@ class Observations:
     huge_lgamma
         The largest argument of lgamma that depends on the parameters, if differences are then mostly noise.
     hazards
-        Which it has of "tail", a link or a cdf; "clamp", a clamp of probabilities that may bite; "lgamma".
+        Which it has of "tail", a link or a cdf; "clamp", a clamp of probabilities that may bite; "lgamma";
+        "scan"; and "ode".
     decisions
         A hash of each discrete result, such as a comparison, that was computed from the parameters.
     """

@@ -92,10 +92,9 @@ class DataModel(Model, RowDensity):
         # Even a flat prior must be something that autograd can differentiate.
         return value if value.requires_grad else value + 0.0 * z.square().sum()
 
-    def value_and_gradient(self, z: Tensor) -> Tensor:
-        with self.torch_context():
-            shares = (self._differentiate(z, functools.partial(self._share, rows)) for rows in self.chunks())
-            return functools.reduce(torch.add, shares)
+    def _whole(self, z: Tensor) -> Tensor:
+        shares = (self._differentiate(z, functools.partial(self._share, rows)) for rows in self.chunks())
+        return functools.reduce(torch.add, shares)
 
     def block_value_and_gradient(self, point: Tensor) -> Tensor:
         """The function of `block_graph`. It has no branch on the first row."""

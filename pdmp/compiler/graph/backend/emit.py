@@ -91,7 +91,7 @@ class _FunctionWriter:
     lanes: int
     code: FunctionBuilder
     scalars: dict[Node, Value] = attrs.Factory(dict)
-    bases: dict[int, str] = attrs.Factory(dict)
+    bases: dict[int | Node, str] = attrs.Factory(dict)
 
     def write_group(self, group: NodeGroup) -> None:
         for node in group.nodes:
@@ -105,6 +105,8 @@ class _FunctionWriter:
             self.scan(node)
         elif node.op == "call":
             self.call(node)
+        elif node.op == "loop":
+            self.loop(node)
         elif group.runs:
             self.by_runs(group, group.runs)
         elif group.shape:
@@ -123,7 +125,7 @@ class _FunctionWriter:
 
     # Memory
 
-    def base_pointer(self, base: str | int) -> str:
+    def base_pointer(self, base: str | int | Node) -> str:
         """An argument of the function, or the pointer in a slot of the context, which is loaded on entry."""
         if isinstance(base, str):
             return f"%{base}"
@@ -237,10 +239,14 @@ class _FunctionWriter:
         """Give an update the numbers of its base, unless it has taken over the base's memory."""
         if base.node.op == "undefined" or self.plan.locations.get(base.node) == self.plan.locations[node]:
             return
-        target = Array(node, base.shape, row_major(base.shape), 0)
-        with self.nest(base.shape[:-1]) as outer:
-            for at in self.row(outer, base.shape[-1], self.lanes):
-                self.store(target, at, self.read(base, at))
+        self.copy_into(node, 0, base)
+
+    def copy_into(self, node: Node, offset: int, values: Array) -> None:
+        values = values if values.shape else values.unsqueeze(0)
+        target = Array(node, values.shape, row_major(values.shape), offset)
+        with self.nest(values.shape[:-1]) as outer:
+            for at in self.row(outer, values.shape[-1], self.lanes):
+                self.store(target, at, self.read(values, at))
 
     def fill(self, node: Node, value: float) -> None:
         for at in self.row((), node.size, self.lanes):
@@ -392,6 +398,25 @@ class _FunctionWriter:
             variable = self.accumulator(node, 1)
             for at in self.row(outer, node.shape[-1], 1):
                 self.store(node.whole, at, self.accumulate(node, variable, self.read(node.args[0], at)))
+
+    def loop(self, node: Node) -> None:
+        """Write the body once, with each argument and result at its row for the step."""
+        loop = node.detail
+        firsts, inputs, _ = loop.split(node.args)
+        for slot, first in zip(loop.slots, firsts):
+            self.copy_into(node, slot.start, first)
+        with self.code.loop(loop.length) as step:
+            rows = {own: self.address(stacked, (step,)) for own, stacked in zip(loop.inputs, inputs)}
+            for slot in loop.slots:
+                stride = 0 if slot.is_total else slot.result.size
+                if slot.argument:
+                    rows[slot.argument] = self.address(Array(node, (), (stride,), slot.start), (step,))
+                start = slot.start + (stride if slot.argument else 0)
+                rows[slot.result] = self.address(Array(node, (), (stride,), start), (step,))
+            plan = self.plan.bodies[node]
+            writer = _FunctionWriter(plan, self.lanes, self.code, dict(self.scalars), self.bases | rows)
+            for group in plan.functions[0]:
+                writer.write_group(group)
 
     def scatter(self, node: Node, at: _LoopPoint) -> None:
         """One lane after another, since they may share an index."""

@@ -20,7 +20,7 @@ _LOOP_NODES = 400
 _FUNCTION_NODES = 400
 #: What a loop's counter and branches add to the length of a function, in nodes.
 _LOOP_OVERHEAD_NODES = 4
-_SOURCES = ("input", "literal", "constant", "undefined")
+_SOURCES = ("input", "literal", "constant", "undefined", "argument")
 UPDATES = ("place", "scatter", "call")
 
 
@@ -35,9 +35,12 @@ class NodeGroup:
 
 @attrs.frozen
 class Location:
-    """A byte offset from "x", "out", "context" or the constants' address in slot `base` of the context."""
+    """A byte offset from "x", "out", "context" or the constants' address in slot `base` of the context.
 
-    base: str | int
+    In a loop's body, an argument or a result is its own base, since its row moves on at each step.
+    """
+
+    base: str | int | Node
     offset: int
 
 
@@ -53,6 +56,8 @@ class ExecutionPlan:
         The memory of each node that needs any. An update shares its base's if it may overwrite it.
     pooled, referenced
         The small constants, which share slot 0 of the context, and the large ones, in slots 1, 2, ...
+    bodies
+        The plan of each loop's body.
     """
 
     functions: list[list[NodeGroup]]
@@ -61,10 +66,14 @@ class ExecutionPlan:
     referenced: list[Node]
     pool_bytes: int
     context_bytes: int
+    bodies: dict[Node, "ExecutionPlan"]
 
 
-def plan_execution(nodes: Sequence[Node], outputs: dict[Node, int]) -> ExecutionPlan:
-    """Plan `nodes`, given in order of dependence. `outputs` are written at their offsets in `out`."""
+def plan_execution(nodes: Sequence[Node], outputs: dict[Node, int], given: dict[Node, int]) -> ExecutionPlan:
+    """Plan `nodes`, which are in order of dependence.
+
+    `outputs` are written at their offsets in `out`. The `given` nodes are read at theirs in `x`.
+    """
     groups = _groups(nodes)
     functions: list[list[NodeGroup]] = [[]]
     length = 0
@@ -78,6 +87,7 @@ def plan_execution(nodes: Sequence[Node], outputs: dict[Node, int]) -> Execution
         length += len(group.nodes) + (_LOOP_OVERHEAD_NODES if group.shape else 0)
 
     locations = {node: Location("x", 0) for node in nodes if node.op == "input"}
+    locations |= {node: Location("x", _WORD_BYTES * offset) for node, offset in given.items()}
     constants = [node for node in nodes if node.op == "constant"]
     constants += [group.runs.ends for group in groups if group.runs]
     pooled = [node for node in constants if node.size <= SMALL_CONSTANT]
@@ -86,8 +96,22 @@ def plan_execution(nodes: Sequence[Node], outputs: dict[Node, int]) -> Execution
     locations |= {node: Location(0, pool.allocate(node)) for node in pooled}
     locations |= {node: Location(slot, 0) for slot, node in enumerate(referenced, 1)}
     scratch = _Arena(_WORD_BYTES * (1 + len(referenced)))
-    locations |= _allocate(functions, outputs, scratch)
-    return ExecutionPlan(functions, locations, pooled, referenced, pool.end, scratch.end)
+    places = {node: Location("out", _WORD_BYTES * offset) for node, offset in outputs.items()}
+    locations |= _allocate(functions, places, scratch)
+    bodies = _plan_bodies(nodes, locations, scratch)
+    return ExecutionPlan(functions, locations, pooled, referenced, pool.end, scratch.end, bodies)
+
+
+def _plan_bodies(nodes: Sequence[Node], outer: dict[Node, Location], scratch: "_Arena") -> dict[Node, ExecutionPlan]:
+    plans = {}
+    for node in (node for node in nodes if node.op == "loop"):
+        body = node.detail.body
+        functions = [_groups(body)]
+        scratch.free.clear()  # what is free at the end may be in use while this loop runs
+        locations = outer | {own: Location(own, 0) for own in body if own.op == "argument"}
+        locations |= _allocate(functions, {s.result: Location(s.result, 0) for s in node.detail.slots}, scratch)
+        plans[node] = ExecutionPlan(functions, locations, [], [], 0, 0, _plan_bodies(body, locations, scratch))
+    return plans
 
 
 def loop_shape(node: Node) -> Shape:
@@ -95,7 +119,7 @@ def loop_shape(node: Node) -> Shape:
         return node.args[0].shape
     if node.op in ("place", "scatter"):
         return node.args[1].shape
-    return () if node.op in ("pack", "call") else node.shape
+    return () if node.op in ("pack", "call", "loop") else node.shape
 
 
 def is_elementwise(node: Node) -> bool:
@@ -182,7 +206,7 @@ class _Arena:
 
 
 def _allocate(
-    functions: list[list[NodeGroup]], outputs: dict[Node, int], arena: _Arena
+    functions: list[list[NodeGroup]], outputs: dict[Node, Location], arena: _Arena
 ) -> dict[Node, Location]:
     groups = [group for function in functions for group in function]
     time = {node: t for t, group in enumerate(groups) for node in group.nodes}
@@ -190,7 +214,7 @@ def _allocate(
     reads: dict[Node, list[int]] = collections.defaultdict(list)
     stored = set(outputs)
     for node, t in time.items():
-        if node.op in (*UPDATES, "pack", "scan") or (node.shape and node.op == "reduce"):
+        if node.op in (*UPDATES, "pack", "scan", "loop") or (node.shape and node.op == "reduce"):
             stored.add(node)
         for arg in node.args:
             source = arg.node
@@ -214,7 +238,7 @@ def _allocate(
                 first[node] = first[base]
     last = {root: node for node, root in first.items()}
 
-    locations = {first[node]: Location("out", _WORD_BYTES * offset) for node, offset in outputs.items()}
+    locations = {first[node]: location for node, location in outputs.items()}
     expiring: dict[int, list[Node]] = collections.defaultdict(list)
     for t, group in enumerate(groups):
         for node in group.nodes:

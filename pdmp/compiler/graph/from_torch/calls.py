@@ -145,6 +145,14 @@ class Calls:
         for tensor in tensors:
             self._value(tensor).readers.append(None)
 
+    def kind_of(self, tensor: Tensor) -> Value:
+        """What is known of a tensor's numbers. Data never change, and so count as stepped."""
+        return self._value(tensor) if self._storages.varies(tensor) else Value(True, True)
+
+    def adopt(self, tensor: Tensor, like: Value) -> None:
+        """Note a tensor that no call made, whose numbers are like others."""
+        self._values[self._storages.identity(tensor)] = attrs.evolve(like, readers=[])
+
     def decisions(self) -> tuple[Array, ...]:
         """The discrete results of calls on values that are not."""
         first = (call for call in self.made if not all(value.is_stepped for value in call.inputs))

@@ -16,12 +16,13 @@ from pdmp._utils.torch_internals import missing_part, untraced, unwatched
 from pdmp.compiler.graph import build
 from pdmp.compiler.graph.from_torch.escapes import EscapeGuard
 from pdmp.compiler.graph.from_torch.extremes import IndexedExtremes
+from pdmp.compiler.graph.from_torch.scans import with_every_step
 from pdmp.compiler.graph.from_torch.steps import steps_of
 from pdmp.compiler.graph.from_torch.tensor_storages import tensors_in
 from pdmp.compiler.graph.from_torch.tracer import Tracer
 from pdmp.compiler.graph.ir import Array, Graph, Unsupported, current_graph, make, scalar
 from pdmp.compiler.graph.traced import Assumption, Claim, Function, Traced
-from pdmp.errors import CompilationError, PDMPError
+from pdmp.errors import CompilationError, PDMPError, PDMPWarning
 
 T = TypeVar("T")
 
@@ -58,7 +59,7 @@ class TorchFunction(Function):
 
     def trace(self, point: Floats) -> Traced:
         if not self._whole:
-            tracer = Tracer(self.is_strict)
+            tracer = Tracer(self.is_strict, point)
             token = _tracer.set(tracer)
             try:
                 with Graph(build.apply, is_for_enclosure=self.is_for_enclosure).current():
@@ -82,7 +83,7 @@ class TorchFunction(Function):
             with EscapeGuard(tracer), tracer, extremes:
                 result = self.function(x)
         except Exception as error:
-            if isinstance(error, PDMPError | MemoryError) and error is not tracer.refusal:
+            if isinstance(error, PDMPError | PDMPWarning | MemoryError) and error is not tracer.refusal:
                 raise
             failure = CompilationError(f"The function raised {error!r} while it was being traced.")
             failure.__cause__ = error
@@ -92,7 +93,7 @@ class TorchFunction(Function):
             wrong = CompilationError("A function to compile must return a float64 tensor with one axis.")
             return Traced(graph, None, tracer.refusal or wrong)
         graph.is_limited = False  # the limit is on the function, and not on the passes
-        return Traced(
+        traced = Traced(
             graph=graph,
             result=tracer.storages.read(result),
             refusal=tracer.refusal,
@@ -104,6 +105,11 @@ class TorchFunction(Function):
             decisions=tracer.calls.decisions(),
             operators=tracer.operators,
         )
+        return with_every_step(traced, tracer.scans) if tracer.scans else traced
+
+
+def current_tracer() -> Tracer | None:
+    return _tracer.get()
 
 
 def is_tracing() -> bool:

@@ -6,15 +6,18 @@ which a value could leave torch, and so be frozen into the graph, is refused.
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Self
 
 import attrs
 import torch
 from torch import Tensor
 
+from pdmp._utils.arrays import Floats
 from pdmp._utils.torch_internals import DispatchMode, autograd_node, pop_mode, push_mode, unwatched
 from pdmp.compiler.graph.from_torch.calls import Calls
 from pdmp.compiler.graph.from_torch.known_ranges import known_range
@@ -22,7 +25,7 @@ from pdmp.compiler.graph.from_torch.lines import current_line
 from pdmp.compiler.graph.from_torch.lowering.rules import NEEDS_DTYPE
 from pdmp.compiler.graph.from_torch.schemas import Schema, schema_of
 from pdmp.compiler.graph.from_torch.tensor_storages import TensorStorages, tensors_in
-from pdmp.compiler.graph.ir import Array, Unsupported, current_graph
+from pdmp.compiler.graph.ir import Array, Node, Unsupported, current_graph
 from pdmp.compiler.graph.traced import Assumption, Claim, Source
 from pdmp.errors import CompilationError, PDMPError
 
@@ -32,6 +35,10 @@ if TYPE_CHECKING:
 #: The most operators that a function may run on values that depend on its argument. Views are free, and
 #: derivatives count only towards the limit on nodes.
 MAX_OPERATORS = 50_000
+
+_LONG_LOOP = 1000  # calls of one operator from one line, by which tracing has taken about a second
+#: What to call, at once, with a line that is in such a loop.
+on_long_loop: ContextVar[Callable[[Source], None] | None] = ContextVar("on_long_loop", default=None)
 
 ESCAPE = (
     "turns a value that depends on the parameters into a Python or NumPy value, as `if`, `.item()`, "
@@ -56,8 +63,11 @@ class Tracer(DispatchMode):
         followed as opaque nodes, so that its steps are still found.
     """
 
-    def __init__(self, is_strict: bool) -> None:
+    def __init__(self, is_strict: bool, point: Floats) -> None:
         super().__init__()
+        self.point = point
+        self.scans: list[dict[Node, Array]] = []  # the rows of each loop's arguments
+        self._visits: collections.Counter[tuple[str, str, int]] = collections.Counter()
         self.storages = TensorStorages()
         self.calls = Calls(self.storages)
         self.refusal: CompilationError | None = None
@@ -152,7 +162,7 @@ class Tracer(DispatchMode):
         if autograd_node() is None:  # not in a derivative
             self.operators += 1
         if self.operators > MAX_OPERATORS:
-            self.refuse(schema.name, f"is past the limit of {MAX_OPERATORS:,} operators; vectorise the loop")
+            self.refuse(schema.name, f"is past the limit of {MAX_OPERATORS:,} operators; vectorise the loop, or write it with pdmp.scan")
         written_names = {name for _, name in schema.written}
         options = {key: value for key, value in kwargs.items() if key not in written_names}
         values = None
@@ -185,8 +195,16 @@ class Tracer(DispatchMode):
         self.calls.end(call, outputs)
         if call is not None and arrays and arrays[0] is not None and (ends := known_range(call)):
             self.assumptions.append(Assumption(arrays[0], *ends))
-        self.sources.append(self._source(schema.name))
+        self.note_source(schema.name)
         return result
+
+    def note_source(self, name: str) -> None:
+        """Say that the latest nodes come from this operator. A long Python loop shows here."""
+        self.sources.append(source := self._source(name))
+        if source.file and not source.is_derivative:
+            self._visits[name, source.file, source.line] += 1
+            if self._visits[name, source.file, source.line] == _LONG_LOOP and (tell := on_long_loop.get()):
+                tell(source)
 
     def _write(self, name: str, tensor: Tensor, array: Array | None) -> None:
         try:

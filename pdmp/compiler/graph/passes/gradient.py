@@ -6,13 +6,15 @@ another has no derivative. A derivative that is not known is NaN.
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator, Sequence
 
 import numpy as np
 
 from pdmp.compiler.graph import build
 from pdmp.compiler.graph.build import apply, full, reshape, where
 from pdmp.compiler.graph.ir import Array, Node, Operand, ancestors, constant
+from pdmp.compiler.graph.loops import Carry, argument
+from pdmp.compiler.graph.loops import loop as repeat
 from pdmp.compiler.graph.matrix_operators import lower_triangle, product, solve_triangular, upper_triangle
 from pdmp.compiler.graph.operators import OPERATORS
 from pdmp.compiler.graph.passes.slopes import SLOPES, STEPS
@@ -23,32 +25,73 @@ Shares = Iterator[tuple[Array, Array]]
 
 def gradient(result: Array, weights: Array, size: int) -> Array:
     """The gradient of `weights @ result`, in the first `size` inputs. It joins the current graph."""
-    nodes = ancestors([result.node])
-    varying: set[Node] = set()
+    inputs = [node for node in ancestors([result.node]) if node.op in ("input", "opaque")]
+    found = full([size], 0.0)
+    for node, total in _pull_back([(result, weights)], inputs).items():
+        if node.op == "input":
+            found = found + total.slice(0, 0, size)
+        else:
+            found = found + reshape(build.reduce("add", _times(total, math.nan), range(total.ndim)), ())
+    return found
+
+
+def _pull_back(results: Sequence[tuple[Array, Array]], leaves: Sequence[Node]) -> dict[Node, Array]:
+    """The weights of those leaves that the results depend on, given the weights of the results."""
+    varying = {leaf for leaf in leaves if leaf.kind == "f"}
+    nodes = ancestors([result.node for result, _ in results], set(leaves))
     for node in nodes:
-        reads_input = node.op in ("input", "opaque") or any(arg.node in varying for arg in node.args)
-        if reads_input and node.kind == "f" and node.op not in STEPS:
+        if node.kind == "f" and node.op not in STEPS and any(arg.node in varying for arg in node.args):
             varying.add(node)
     totals: dict[Node, Array] = {}
-    found = full([size], 0.0)
 
     def add(array: Array, share: Array) -> None:
         if array.node in varying:
             totals[array.node] = _added(totals.get(array.node), array, share)
 
-    add(result, weights)
+    for result, weights in results:
+        add(result, weights)
     for node in reversed(nodes):
-        if node not in totals:
-            continue
-        total = reshape(totals.pop(node), node.shape)
-        if node.op == "input":
-            found = found + total.slice(0, 0, size)
-        elif node.op == "opaque":
-            found = found + reshape(build.reduce("add", _times(total, math.nan), range(total.ndim)), ())
+        if node in totals:
+            total = reshape(totals.pop(node), node.shape)
+            is_loop = node.op == "loop"
+            for pair in _loop(node, total, varying) if is_loop else _RULES.get(node.op, _elementwise)(node, total):
+                add(*pair)
+    return {leaf: reshape(total, leaf.shape) for leaf, total in totals.items()}
+
+
+def _loop(node: Node, weights: Array, varying: Container[Node]) -> Shares:
+    """A second loop, backwards over the stored carries, which computes each step again."""
+    loop = node.detail
+    firsts, inputs, others = loop.split(node.args)
+    steps = [(own.whole, stacked) for own, stacked in zip(loop.inputs, inputs)]
+    seeds, outside = [], []
+    for slot in loop.slots:
+        own, rows = argument(slot.shape), slot.within(weights)
+        seeds.append((slot.value, own))
+        if slot.argument:
+            outside.append(argument(slot.shape))
+            steps.append((slot.argument.whole, slot.within(node.whole).slice(0, 0, -1)))
+            steps.append((outside[-1], rows.slice(0, 0, -1)))
         else:
-            for argument, share in _RULES.get(node.op, _elementwise)(node, total):
-                add(argument, share)
-    return found
+            steps.append((own, rows))
+    read = [(own, stacked) for own, stacked in zip(loop.inputs, inputs) if stacked.node in varying]
+    shared = [other.node for other in others if other.node in varying]
+    shares = _pull_back(seeds, [*(own for own, _ in (*loop.carries, *read)), *shared])
+    read = [(own, stacked) for own, stacked in read if own in shares]
+    shared = [other for other in shared if other in shares]
+    carries = [
+        Carry(seed, slot.within(weights).select(0, loop.length), direct + shares.get(own, 0.0))
+        for (own, slot), (_, seed), direct in zip(loop.carries, seeds, outside)
+    ]
+    backwards = [(own, _reversed(stacked)) for own, stacked in steps]
+    found = iter(repeat(loop.length, carries, backwards, [shares[own] for own, _ in read], [*map(shares.__getitem__, shared)]))
+    yield from ((first, next(found).select(0, loop.length)) for first in firsts)
+    yield from ((other.whole, next(found).select(0, 0)) for other in shared)
+    yield from ((stacked, _reversed(next(found))) for _, stacked in read)
+
+
+def _reversed(rows: Array) -> Array:
+    return rows.slice(0, None, None, -1)
 
 
 def _added(total: Array | None, array: Array, share: Array) -> Array:
@@ -59,10 +102,10 @@ def _added(total: Array | None, array: Array, share: Array) -> Array:
         return reshape(share, [size]) if total is None else total + reshape(share, [size])
     total = total or full([size], 0.0)
     share = build.reduce("add", share, [axis for axis, stride in enumerate(array.strides) if not stride])
-    places = np.array(Array(array.node, share.shape, array.strides, array.offset).offsets())
-    if len(np.unique(places)) == len(places):
+    places = array.offset + np.tensordot(np.array(array.strides, int), np.indices(share.shape), 1)
+    if np.bincount(places.ravel()).max() == 1:
         return build.place(total, share, array.offset, array.strides, add=True)
-    return build.scatter(total, constant(places.reshape(share.shape)), share, add=True)
+    return build.scatter(total, constant(places), share, add=True)
 
 
 def _times(weights: Array, slope: Operand) -> Array:

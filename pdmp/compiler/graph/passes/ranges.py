@@ -72,7 +72,8 @@ class Ranges:
             return
         args = [Range(*ends) for ends in zip(operands(node, self._lows), operands(node, self._highs))]
         widest = Range(0.0, 1.0) if node.kind == "b" else _ANYTHING
-        found = _propagate(node, [Range(*(np.asarray(end, float) for end in arg)) for arg in args]) or widest
+        args = [Range(*(np.asarray(end, float) for end in arg)) for arg in args]
+        found = (self._of_loop(node, args) if node.op == "loop" else _propagate(node, args)) or widest
         # These make new memory, and turn a NaN, as from the difference of infinities, into no bound.
         low = np.fmax(flat(node, found.low, float), widest.low)
         high = np.fmin(flat(node, found.high, float), widest.high)
@@ -85,6 +86,34 @@ class Ranges:
                     view(part, high)[...] = np.minimum(view(part, high), most)
         self._lows[node] = low
         self._highs[node] = high
+
+    def _of_loop(self, node: Node, args: list[Range]) -> Range:
+        """By induction, on the signs alone of the carries: those of the first step that every step keeps."""
+        loop = node.detail
+        firsts, inputs, _ = loop.split(args)
+        given = {own: Range(x.low.min(axis=0), x.high.max(axis=0)) for own, x in zip(loop.inputs, inputs)}
+        carried = [_signs(first) for first in firsts]
+        while True:
+            inner = Ranges(())
+            inner._lows, inner._highs, inner._assumed = dict(self._lows), dict(self._highs), dict(self._assumed)
+            for own, ends in (*given.items(), *zip((own for own, _ in loop.carries), carried)):
+                inner._lows[own], inner._highs[own] = (flat(own, end, float) for end in ends)
+            results = [inner.of(slot.value) for slot in loop.slots]
+            wider = [_signs(_hull(a, b)) for a, b in zip(carried, results)]
+            if all(map(np.array_equal, wider, carried)):
+                break
+            carried = wider
+        results[: len(firsts)] = map(_hull, firsts, results)
+        rows = [[np.tile(end.ravel(), slot.rows) for end in ends] for slot, ends in zip(loop.slots, results)]
+        return Range(*map(np.concatenate, zip(*rows)))
+
+
+def _signs(x: Range) -> Range:
+    return Range(np.where(x.low >= 0, 0.0, -math.inf), np.where(x.high <= 0, 0.0, math.inf))
+
+
+def _hull(a: Range, b: Range) -> Range:
+    return Range(np.minimum(a.low, b.low), np.maximum(a.high, b.high))
 
 
 def unpacked(array: Array, *tables: np.ndarray) -> Iterator[tuple[Array, list[np.ndarray]]]:

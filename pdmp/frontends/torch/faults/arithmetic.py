@@ -2,6 +2,7 @@
 
 import sys
 
+import attrs
 import numpy as np
 
 from pdmp._utils.arrays import Floats
@@ -14,6 +15,7 @@ from pdmp.frontends.torch.promotion import Observations
 _CHECKED_DRAWS = 16  # each costs two calls of the function
 _WIDER_CLAMP = 8 * sys.float_info.epsilon  # which moves the term of a clamped observation by 2
 _MATERIAL = 0.1  # in nats
+_COARSE = 0.05  # a little over the Monte Carlo error of a default run
 _WIDE_RANGE = 15.0  # of a logarithm, which then reaches from ordinary numbers towards huge ones
 _WIDE_AXES = 3
 
@@ -37,10 +39,12 @@ def lost_digits(model: Model, z: Floats) -> str:
 
 
 def doubts(model: Model, draws: Floats) -> list[str]:
-    """Warnings about the clamp of probabilities, and about lgamma, if the model has them."""
+    """Warnings about the clamp of probabilities, the steps of an ODE and lgamma, if the model has them."""
     found = []
     if "clamp" in model.hazards:
         found += _about_clamp(model, draws[:: -(-len(draws) // _CHECKED_DRAWS)])
+    if "ode" in model.hazards:
+        found += _about_steps(model, draws[:: -(-len(draws) // _CHECKED_DRAWS)])
     if "lgamma" in model.hazards:
         # A positive parameter is sampled as its logarithm. One that the user wrote so shows by its range.
         ranges = np.where(model.constrained, np.abs(draws).max(axis=0), np.ptp(draws, axis=0))
@@ -52,9 +56,10 @@ def doubts(model: Model, draws: Floats) -> list[str]:
 
 
 def _about_clamp(model: Model, draws: Floats) -> list[str]:
+    clamped = attrs.evolve(model)  # with no trace yet
     for z in draws:
         with clamping_at(_WIDER_CLAMP):
-            other = attempt(model, z)[-1]
+            other = attempt(clamped, z)[-1]
         if abs(attempt(model, z)[-1] - other) > _MATERIAL:
             return [
                 f"At {model.describe(z)}, an observation has a probability under 1e-15, where torch's "
@@ -63,6 +68,20 @@ def _about_clamp(model: Model, draws: Floats) -> list[str]:
                 "scale, as with logsigmoid or torch.special.log_ndtr. Check the data for an outlier too."
             ]
     return []
+
+
+def _about_steps(model: Model, draws: Floats) -> list[str]:
+    """An error that is the same at every draw does no harm. Its sd bounds the shift of any mean, in sds."""
+    finer = attrs.evolve(model, refinement=2)
+    with np.errstate(all="ignore"):
+        spread = np.std([attempt(finer, z)[-1] - attempt(model, z)[-1] for z in draws])
+    if spread < _COARSE:
+        return []
+    return [
+        f"The steps of odeint are too coarse for this posterior. With twice as many, the log density changes "
+        f"from draw to draw by {spread:.2g}, so means may be off by about that many standard deviations. "
+        "Raise steps=. Doubling it cuts the error 16-fold."
+    ]
 
 
 def _about_lgamma(seen: Observations) -> str:

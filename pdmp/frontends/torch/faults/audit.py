@@ -66,7 +66,8 @@ def audited(
 ) -> Model:
     """Return the model with an audit on its function."""
     watch = observations or Observations()
-    return attrs.evolve(model, guard=functools.partial(Audit, findings, watch, masks_gaps(model.guard), vary))
+    guard = functools.partial(Audit, findings, watch, masks_gaps(model.guard), vary)
+    return attrs.evolve(model, guard=guard, scans="sketched")
 
 
 class Audit(Watch):

@@ -13,7 +13,7 @@ from pdmp.density.bind_checks import agree, check_dependence, check_repeatable, 
 from pdmp.density.domain import check_volume
 from pdmp.density.explain import explain
 from pdmp.density.probes import attempt, is_finite, points_around
-from pdmp.errors import PDMPError, TargetError
+from pdmp.errors import PDMPError, PDMPWarning, TargetError
 from pdmp.frontends.torch.conditions import VALUE
 from pdmp.frontends.torch.faults.audit import Findings, audited
 from pdmp.frontends.torch.faults.autograd_checks import AUTOGRAD_HINT, check_derivatives
@@ -23,6 +23,7 @@ from pdmp.frontends.torch.faults.missing import describe_gaps, judge_suspects
 from pdmp.frontends.torch.faults.violations import ConstraintViolation, evaluate_validated, watched
 from pdmp.frontends.torch.model import Model
 from pdmp.frontends.torch.promotion import Observations
+from pdmp.frontends.torch.scan import noting_scans
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
@@ -37,7 +38,7 @@ def reporting_failure(where: str) -> Iterator[None]:
     """Turn an exception from the user's function into a `TargetError`, with the cause chained."""
     try:
         yield
-    except (PDMPError, MemoryError):
+    except (PDMPError, PDMPWarning, MemoryError):
         raise
     except Exception as error:
         text = f"The function raised {type(error).__name__} {where}: {str(error).rstrip('.')}."
@@ -51,7 +52,7 @@ def with_guard(model: AnyModel) -> AnyModel:
     findings = Findings()
     small = model.with_few_rows()
     try:
-        with starting:
+        with starting, noting_scans(observations.hazards):
             result = audited(small, findings, observations).at(model.start)
     except TargetError as error:
         # A NaN that was cast to an integer fails as an index, with a message that does not show why.
@@ -67,7 +68,18 @@ def with_guard(model: AnyModel) -> AnyModel:
         attempt(watched(small, observations), point)
     judge_suspects(small, findings.suspects)
     guard = observations.guard(masking=bool(findings.exposed))
-    return attrs.evolve(model, guard=guard, hazards=frozenset(observations.hazards))
+    model = attrs.evolve(model, guard=guard, hazards=frozenset(observations.hazards))
+    return _with_compiled_scans(model) if "scan" in model.hazards and not model.block_rows else model
+
+
+def _with_compiled_scans(model: AnyModel) -> AnyModel:
+    """A model whose scans cannot be loops of its graph runs them step by step, as Python loops."""
+    compiled = attrs.evolve(model, scans="compiled")
+    if compiled.graph().trace(model.start).refusal is not None:
+        return model
+    results = (attempt(compiled, z) for z in points_around(model.start))
+    lacks_a_derivative = all(np.isfinite(result[-1]) and not is_finite(result) for result in results)
+    return model if lacks_a_derivative else compiled
 
 
 def checked(model: AnyModel) -> AnyModel:

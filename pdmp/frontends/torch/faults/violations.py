@@ -25,7 +25,7 @@ _EDGE_ROUNDING = 1e-12  # relative; a value this near to a bound may have been r
 def watched(model: Model, observations: Observations, thorough: bool = False) -> Model:
     """Return the model with a watch on its function."""
     guard = functools.partial(Watch, observations, thorough, masking=masks_gaps(model.guard))
-    return attrs.evolve(model, guard=guard)
+    return attrs.evolve(model, guard=guard, scans="sketched")
 
 
 @attrs.frozen(eq=False)
@@ -95,7 +95,8 @@ def evaluate_validated(model: Model, z: Floats) -> tuple[Floats, ConstraintViola
     """Return what `attempt` does, and the first violation. Without one, this takes a single call."""
     try:
         with np.errstate(all="ignore"):
-            return attrs.evolve(model, validate=True).at(z), None
+            result = attrs.evolve(model, validate=True, scans="sketched").at(z)
+        return attempt(model, z) if "scan" in model.hazards else result, None
     except Exception as error:
         # Torch's message prints whole tensors and does not carry them, so they are read from its frame.
         frame = list(traceback.walk_tb(error.__traceback__))[-1][0]

@@ -102,6 +102,8 @@ class _Reader:
                 return leaf("data", node.kind, 0)
             case "take":
                 return self.numbers(node.args[1].node, self._indices(node, node.args[0], offsets))
+            case "loop":
+                raise NotLocal("is a scan, which the analysis cannot see into", node.number)
             case "pack":
                 return self._packed(node, offsets)
             case "place" | "scatter":
