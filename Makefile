@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 CONDA ?= micromamba
 
-.PHONY: venv demo test test-slow test-pymc lint docs docs-outputs paper bench bench-stan
+.PHONY: venv demo test test-slow test-pymc lint docs docs-outputs paper bench bench-stan bench-modes
 
 venv: .venv/.installed
 
@@ -51,3 +51,7 @@ bench: venv
 
 bench-stan: venv
 	$(BIN)/python -m benchmarks.whole_fit $(ARGS)
+
+bench-modes: .venv-pymc/.installed
+	.venv-pymc/bin/pip install --quiet "dynesty>=2.1,<4"
+	.venv-pymc/bin/python -m benchmarks.modes $(ARGS)

@@ -105,6 +105,7 @@ from pdmp.stats import Stats
 from pdmp.stop import Stop
 from pdmp.table import Table
 from pdmp.targets import DataTarget, Target, circular, ordered, positive_ordered
+from pdmp.tempering.sampler import Tempered
 from pdmp.trace import Trace
 from pdmp.traits import Traits
 
@@ -193,6 +194,7 @@ __all__ = [
     "Stats",
     "Stick",
     "StickyHMC",
+    "Tempered",
     "scan",
     "odeint",
     "SpikeAndSlab",

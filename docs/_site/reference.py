@@ -13,7 +13,7 @@ import pdmp
 _PAGES = {
     "Sampling and results": ("pdmp.inference", "pdmp.stop", "pdmp.stats", "pdmp.table"),
     "Targets": ("pdmp.targets", "pdmp.frontends"),
-    "Samplers": ("pdmp.samplers",),
+    "Samplers": ("pdmp.samplers", "pdmp.tempering"),
     "Simulators and paths": ("pdmp.simulator", "pdmp.skeleton", "pdmp.trace"),
     "Flows": ("pdmp.dynamics",),
     "Rates": ("pdmp.rates",),

@@ -73,6 +73,15 @@ class Density(ABC):
         """The atoms at zero of a spike-and-slab prior, which only a sticky sampler can honour."""
         return None
 
+    def draw_from_prior(self, count: int) -> list[dict[str, Floats]] | None:
+        """Constrained draws, if the prior can be told apart. `NotImplementedError` says that it is improper."""
+        return None
+
+    @property
+    def dropped_constants(self) -> str:
+        """Why exp(-U) lacks a constant factor that the model as written has, if it does."""
+        return "an angle has a second coordinate" if self.layout.circular else ""
+
     def fingerprint(self) -> "Fingerprint":
         """What tells its data from other data, when a checkpoint is resumed."""
         return Fingerprint()

@@ -1,7 +1,10 @@
 """The target as a part sees it."""
 
+from typing import Any, cast
+
 import attrs
 import numpy as np
+from numpy.random import Generator
 
 from pdmp._utils.arrays import Floats
 from pdmp._utils.vectors import copy
@@ -41,10 +44,10 @@ class Evaluator:
     _x: Floats
     _out: Floats
     hides_walls: bool = False
-    _opaque: dict[str, Density] = attrs.field(factory=dict, repr=False)
+    _opaque: dict[str, Any] = attrs.field(factory=dict, repr=False)
 
     @classmethod
-    def of(cls, oracle: Oracle, preconditioner: Preconditioner) -> "Evaluator":
+    def of(cls, oracle: Oracle, preconditioner: Preconditioner, rng: Generator | None = None) -> "Evaluator":
         """The evaluator of the `oracle`'s model in the `preconditioner`'s coordinates. Runs in Python."""
         model = oracle.model
         d = model.dimension
@@ -57,12 +60,12 @@ class Evaluator:
             np.zeros(d),
             np.zeros(d + 1),
             model.hides_walls,
-            {"model": model},
+            {"oracle": oracle, "rng": rng},
         )
 
     def model(self) -> Density:
         """The target itself, with its `labels` and `layout`. For a part's `init`, since it runs in Python."""
-        return self._opaque["model"]
+        return cast(Density, self._opaque["oracle"].model)
 
     def evaluate(self, position: Floats, gradient: Floats) -> float:
         """Return the potential at `position`, and write its gradient into `gradient`. It counts as one.
@@ -87,3 +90,8 @@ class Evaluator:
                 "The target takes vectors with one entry for each coordinate, and was given one of another "
                 "length."
             )
+
+
+def chain_of(target: Evaluator) -> tuple[Oracle, Generator]:
+    """The oracle and the generator of the evaluator's chain, for a part that runs a process of its own."""
+    return target._opaque["oracle"], target._opaque["rng"]

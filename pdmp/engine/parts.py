@@ -151,7 +151,7 @@ class ChainParts:
         What each `init` of a flow or a kernel made.
     """
 
-    def __init__(self, parts: Parts, oracle: Oracle, preconditioner: Preconditioner) -> None:
+    def __init__(self, parts: Parts, oracle: Oracle, preconditioner: Preconditioner, rng: Generator | None = None) -> None:
         if not oracle.model.has_potential and parts.traits.needs_potential:
             needy = next(part for part in every_part(parts) if _declared_by(part).needs_potential)
             raise CompositionError(
@@ -162,6 +162,7 @@ class ChainParts:
         self.oracle = oracle.for_chain()
         self.memories: list[object] = []
         self._preconditioner = preconditioner
+        self._rng = rng
         self.parts = Parts(
             dynamics=self._attached(parts.dynamics),
             rate=self._attached(parts.rate),
@@ -171,7 +172,7 @@ class ChainParts:
 
     @functools.cached_property
     def _evaluator(self) -> Evaluator:
-        return Evaluator.of(self.oracle, self._preconditioner)
+        return Evaluator.of(self.oracle, self._preconditioner, self._rng)
 
     def _attached(self, part: Part) -> Part:
         inner = _inner_parts(part)

@@ -103,7 +103,7 @@ class Run:
         make_room: Callable[[DrawGrid], None] = DrawGrid.thin,
         stepper: Callable[[Process], Stepper] | None = None,
     ) -> None:
-        own = ChainParts(parts, oracle, preconditioner)
+        own = ChainParts(parts, oracle, preconditioner, rng)
         running = with_boundary_events(own.parts, own.oracle, preconditioner, start)
         ray = Ray.build(running.dynamics, running.rate, own.oracle, preconditioner, start.copy(), rng)
         self.parts = parts

@@ -176,6 +176,17 @@ class NumPyroDensity(Density):
         arrays = {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in leaves} | self.observed
         return Hashes({name: hash_array(x) for name, x in arrays.items() if x.dtype.kind in "biuf"})
 
+    def draw_from_prior(self, count: int) -> list[dict[str, Floats]]:
+        program = self.layout.program
+
+        def draw(key: Any) -> dict[str, Any]:
+            sites = handlers.trace(handlers.seed(program.model, key)).get_trace(*program.args, **program.kwargs)
+            return {p.name: sites[p.name]["value"] for p in program.parameters}
+
+        with _jax():
+            found = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), count))
+        return [dict(zip(found, values)) for values in zip(*map(np.asarray, found.values()))]
+
     def axes(self) -> Labels:
         return self.named_axes
 

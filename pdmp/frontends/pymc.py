@@ -172,6 +172,12 @@ class PyMCDensity(PointerDensity):
     observed: dict[str, np.ndarray]
     hashes: dict[str, str | None]
     named_axes: Labels
+    priors: dict[str, Variable]
+
+    def draw_from_prior(self, count: int) -> list[dict[str, Floats]]:
+        with _compiling:
+            found = pymc.draw([*self.priors.values()], count, random_seed=0, mode="FAST_COMPILE")
+        return [dict(zip(self.priors, values)) for values in zip(*found)]
 
     def native(self) -> NativeFunction:
         return self.gradient.native
@@ -298,6 +304,7 @@ def _build(model: Any) -> PyMCDensity:
         deterministics=batched(model.deterministics, model.replace_rvs_by_values(model.deterministics)),
         log_likelihood=batched(model.observed_RVs, model.logp(model.observed_RVs, sum=False)),
         observed=observed,
+        priors=dict(zip(starts, frozen(free, {}))),
         hashes={**named, **{name: hash_array(value) for name, value in observed.items()}},
         named_axes={
             name: [axis_record(dim, model.coords.get(dim) or ()) for dim in dims]

@@ -13,7 +13,8 @@ from pdmp.inference.draws import evenly
 from pdmp.inference.inclusion import Inclusion, by_parameter, estimate_inclusion
 from pdmp.inference.job import Job
 from pdmp.inference.modes import Modes
-from pdmp.inference.other_modes import OtherModes, gradients_of
+from pdmp.inference.other_modes import OtherModes
+from pdmp.warmup.mode_search import gradients_of
 from pdmp.table import element_label
 
 _MANY_DIMENSIONS = 2000

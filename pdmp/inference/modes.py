@@ -11,12 +11,11 @@ import attrs
 import numpy as np
 
 from pdmp._utils.arrays import Floats
-from pdmp.density.oracle import ExactGradient, Oracle
 from pdmp.diagnostics import NEGLIGIBLE_MASS, ess_bulk, worst
 from pdmp.inference.chain import Chain
 from pdmp.inference.draws import evenly
-from pdmp.stats import Stats
 from pdmp.warmup.lesson import Lesson
+from pdmp.warmup.mode_search import gradients_at
 
 _FEWEST_DRAWS = 40  # with fewer, a chain's place cannot be told
 _DRAWS_TO_PLACE = 500  # of a chain's later half
@@ -80,14 +79,6 @@ class _Weight:
     potential: float
     least: float
     most: float
-
-
-def gradients_at(oracle: Oracle, exact: ExactGradient, points: Floats) -> Floats:
-    """Rows of [gradient..., potential], whose work counts as set-up."""
-    out = np.empty((len(points), points.shape[1] + 1))
-    for gradients, rows in exact.evaluate_each(points, out):
-        oracle.setup.charge(Stats(gradient_evaluations=gradients, row_gradients=rows))
-    return out
 
 
 class Modes:
@@ -250,7 +241,8 @@ class Modes:
             f"The chains sit in {len(groups)} separate places, which may be modes, and do not cross between "
             f"them: {'; '.join(places)}. The draws weigh each by its number of chains, and not by its "
             "mass, so do not trust them. If the modes are relabellings, order the labels with "
-            "pdmp.ordered. To study one mode, put every chain in it with starts=."
+            "pdmp.ordered. To sample them all, use sampler=pdmp.Tempered(). To study one mode, put every "
+            "chain in it with starts=."
         )
 
     def _place(self, visit: _Visit, other: _Visit) -> str:

@@ -10,8 +10,8 @@ from pdmp._utils.arrays import Floats
 from pdmp.density.oracle import Oracle
 from pdmp.diagnostics import NEGLIGIBLE_MASS
 from pdmp.inference.chain import Chain
-from pdmp.inference.modes import Restart, gradients_at
-from pdmp.warmup.mode_search import Gradients, Mode, find_modes, has_barrier, potentials_between
+from pdmp.inference.modes import Restart
+from pdmp.warmup.mode_search import Gradients, Mode, find_modes, gradients_of, has_barrier, potentials_between
 
 _SEARCH_KEY = 2**32  # for its random numbers, which no chain's index can equal
 _DRAWS_READ = 200  # of each chain, for the one that is nearest to a mode
@@ -67,7 +67,8 @@ class OtherModes:
             )
             return [
                 f"{opening} No chain has been there, so the draws leave it out. If it is a mere relabelling, "
-                "order the labels with pdmp.ordered. To study it, put chains there with starts=."
+                "order the labels with pdmp.ordered. To sample it too, use sampler=pdmp.Tempered(). To study "
+                "it, put chains there with starts=."
             ]
         return []
 
@@ -91,15 +92,3 @@ def _nearest_draw(chain: Chain, point: Floats) -> Floats:
     draws = chain.draws(min(chain.count(), max(_DRAWS_READ, _MOST_VALUES // len(point))))
     offsets = chain.preconditioner.linear_part().from_target(draws - point)
     return draws[np.argmin((offsets**2).sum(axis=1))]
-
-
-def gradients_of(oracle: Oracle) -> Gradients:
-    """A function for rows of [gradient..., potential], which are NaN if the model raises."""
-    exact = oracle.exact()
-
-    def gradients(points: Floats) -> Floats:
-        with contextlib.suppress(Exception):  # the user never asked for these points
-            return gradients_at(oracle, exact, points)
-        return np.full((len(points), points.shape[1] + 1), np.nan)
-
-    return gradients

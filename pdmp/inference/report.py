@@ -21,6 +21,7 @@ from pdmp.inference.judge import Judge
 from pdmp.inference.labels import labels_by_position
 from pdmp.inference.result import Result, sampled_draws
 from pdmp.inference.rounding import rounding_notices
+from pdmp.inference.tempered import tempering_notices, tempering_record
 from pdmp.skeleton import Skeleton
 from pdmp.state import DIVERGENCE
 from pdmp.stats import Stats
@@ -72,6 +73,7 @@ def assemble(job: Job, all_chains: Sequence[Chain], judge: Judge, complete: bool
         skeletons=tuple(skeletons),
         adaptation=tuple(_adaptation(chain) for chain in sampling),
         labels={name: axes for name, axes in job.labels.items() if name in every},
+        tempering=tempering_record(chains, points),
         **_inclusion_fields(job, judge.inclusion(), draws),
     )
 
@@ -138,6 +140,7 @@ def notices(
         *((text, ConvergenceWarning) for text in doubts),
         *((text, PrecisionWarning) for text in rounded),
         *((text, DataWarning) for text in doubts_about_atoms(job.setup.sampler.build(), model)),
+        *(tempering_notices(all_chains, result.tempering) if result.tempering else ()),
         *violation_notices(result.stats),
     ]
 
@@ -215,7 +218,7 @@ def _high_r_hat(judged: Worst, chains: int) -> str:
     return (
         f"{opening}: the chains disagree, so do not trust these draws yet. Run for longer. If it stays high, "
         "the target may have several modes or a funnel, or a chain may be stuck far from the bulk: try "
-        "another x0."
+        "another x0, or sampler=pdmp.Tempered() for modes."
     )
 
 

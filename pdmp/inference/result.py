@@ -65,6 +65,9 @@ class Result:
         From a sticky sampler, the probability that each element is not zero, by parameter name.
     inclusion_errors, inclusion_priors
         The Monte Carlo error of each, and the prior probability. That is NaN if only a kappa was given.
+    tempering
+        From `Tempered`: its ``reference`` in words, its ``levels``, the ``round_trips`` from an end of the
+        ladder to the target, and the ``round_trips_from_reference`` among them.
     versions
         The versions of Python and of the libraries that made the draws.
     adaptation
@@ -95,6 +98,7 @@ class Result:
     continuation: Record | None = attrs.field(default=None, kw_only=True)
     inclusion_errors: dict[str, Floats] | None = attrs.field(default=None, kw_only=True)
     inclusion_priors: dict[str, Floats] | None = attrs.field(default=None, kw_only=True)
+    tempering: Record | None = attrs.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         chains, length = self._size
@@ -121,6 +125,28 @@ class Result:
         "unknown" for a result of format version 1.
         """
         return str(self.settings.get("event_times", "unknown"))
+
+    @property
+    def log_evidence(self) -> float | None:
+        """From `Tempered`, the log of the integral of the density as it was written. Otherwise None.
+
+        It is the log marginal likelihood if the prior and the likelihood have all of their constants.
+        """
+        return self.tempering and self.tempering["log_evidence"]  # type: ignore[return-value]
+
+    @property
+    def log_evidence_error(self) -> float | None:
+        """The Monte Carlo standard error of `log_evidence`."""
+        return self.tempering and self.tempering["log_evidence_error"]  # type: ignore[return-value]
+
+    def mode_masses(self) -> Table:
+        """From `Tempered`, a row for each mode that has draws: its ``mass``, the ``mcse``, and where it is."""
+        if self.tempering is None:
+            raise InputError("This result has no masses of modes. They come from sampler=pdmp.Tempered().")
+        order = np.argsort(-self.tempering["masses"], kind="stable")
+        fields = {"mass": "masses", "mcse": "mass_errors", "near": "places"}
+        columns = {title: np.asarray(self.tempering[field])[order] for title, field in fields.items()}
+        return Table(range(len(order)), columns, formats={"mass": ".3f", "mcse": ".3f"}, corner="mode")
 
     def unwrapped_draws(self) -> dict[str, Floats]:
         """The draws, with whole turns added to circular ones so that the cut at pi does not split them."""

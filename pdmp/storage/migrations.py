@@ -118,10 +118,10 @@ def _keeping_its_explorer_2(chain: Record) -> Record:
 
 
 def _to_version_3(kind: str, record: Record) -> Record:
-    """Coordinates may have a funnel, a chain may learn from another's warm-up, and inclusions have errors."""
+    """Coordinates may have a funnel, a chain may learn from another's warm-up, and a result has more to report."""
     record = _with_new_fields_3(record)
     if kind == "result":
-        record |= {"inclusion_errors": None, "inclusion_priors": None}
+        record |= {"inclusion_errors": None, "inclusion_priors": None, "tempering": None}
     run = record.get("continuation") if kind == "result" else record if kind == "checkpoint" else None
     if run and run["identity"]["sampler"].get("<class>") == "DefaultSampler":
         for chain in run["chains"] or ():

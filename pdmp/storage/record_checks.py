@@ -160,6 +160,7 @@ _RESULT: Schema = {
     "labels": Each(dict, Each(list, _axis)),
     "draws": Each(dict, Array("numbers", ("chains", "draws"), more_axes=True)),
     **dict.fromkeys(_INCLUSIONS, OrNone(dict)),
+    "tempering": OrNone(dict),
     "skeletons": Each(list, lambda record, where, _: check_skeleton(record, where)),
     "stats": _STATS,
     "warmup_stats": _STATS,

@@ -35,6 +35,7 @@ _FIXED = {
     "EventLog": ("dimension",),
     "Curvature": ("flow", "clocks"),
     "GPDMemory": ("population",),
+    "Heated": ("top",),
 }
 #: Whole numbers that may be negative.
 _SIGNED = {"Event": ("kind", "coordinate", "clock"), "Envelope": ("lines",), "Curvature": ("flow",)}

@@ -9,7 +9,6 @@ import numpy as np
 
 from pdmp._utils.arrays import Floats
 from pdmp.samplers.base import Sampler
-from pdmp.state import STICK
 from pdmp.testing import walled
 from pdmp.testing.known import KnownTarget, banded, heavy_tailed, in_rows, known_targets
 from pdmp.testing.trial import spreads
@@ -97,7 +96,7 @@ def _takes_all_rows(sampler: Sampler) -> bool:
 
 def _never_sticks(sampler: Sampler) -> bool:
     """Exact draws with atoms on many coordinates need them to be independent."""
-    return STICK not in sampler.build().rate.kinds()
+    return not sampler.build().traits.atoms
 
 
 def _takes_surfaces(sampler: Sampler) -> bool:

@@ -110,7 +110,7 @@ class Trial:
 
     def attached(self) -> ChainParts:
         """The parts, with the target and the memory that they ask for."""
-        return ChainParts(self.simulator, self.oracle, self.preconditioner)
+        return ChainParts(self.simulator, self.oracle, self.preconditioner, self.rng)
 
     def draws(self, count: int) -> Floats:
         """Exact draws in the target's coordinates, with the sampler's atoms and within its domain."""

@@ -4,6 +4,7 @@ It descends from dispersed starts, and from starts at which the noise is held sm
 the prior. Each end is weighed by Laplace's approximation. To find nothing is no proof that nothing is there.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 
@@ -13,6 +14,8 @@ from numpy.random import Generator
 
 from pdmp._utils.arrays import Floats
 from pdmp.density.base import Density
+from pdmp.density.oracle import ExactGradient, Oracle
+from pdmp.stats import Stats
 from pdmp.warmup.descents import Descents
 from pdmp.warmup.initialization import JITTER_RADIUS, large_potential_gap
 from pdmp.warmup.lesson import Lesson
@@ -148,3 +151,23 @@ class _Search:
         is_finite = np.isfinite(out).all(axis=1)
         out[~is_finite] = 0.0
         return np.where(is_finite, out[:, -1], math.inf), self._coordinates.whiten_gradient(out[:, :-1])
+
+
+def gradients_at(oracle: Oracle, exact: ExactGradient, points: Floats) -> Floats:
+    """Rows of [gradient..., potential], whose work counts as set-up."""
+    out = np.empty((len(points), points.shape[1] + 1))
+    for gradients, rows in exact.evaluate_each(points, out):
+        oracle.setup.charge(Stats(gradient_evaluations=gradients, row_gradients=rows))
+    return out
+
+
+def gradients_of(oracle: Oracle) -> Gradients:
+    """A function for rows of [gradient..., potential], which are NaN if the model raises."""
+    exact = oracle.exact()
+
+    def gradients(points: Floats) -> Floats:
+        with contextlib.suppress(Exception):  # the user never asked for these points
+            return gradients_at(oracle, exact, points)
+        return np.full((len(points), points.shape[1] + 1), np.nan)
+
+    return gradients

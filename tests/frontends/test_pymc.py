@@ -118,3 +118,11 @@ def test_bad_models_are_refused():
         pm.Normal("y", pm.Normal("x"), observed=pm.Minibatch(one_model.Y, batch_size=5), total_size=30)
     with pytest.raises(pdmp.TargetError, match="is random"):
         pdmp.sample(pdmp.Target.from_pymc(model))
+
+
+def test_tempering_takes_the_prior_as_its_reference():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 50.0, 30.0), 1.0, observed=1.0)
+    result = pdmp.sample(pdmp.Target.from_pymc(model), sampler=pdmp.Tempered(), seed=1)
+    assert "the prior" in result.tempering["reference"]
+    assert result.log_evidence == pytest.approx(-0.5 * (49**2 / 901 + np.log(2 * np.pi * 901)), abs=0.02)

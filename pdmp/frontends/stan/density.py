@@ -96,6 +96,10 @@ class StanDensity(PointerDensity):
     def native(self) -> NativeFunction:
         return self.layout.model.gradient
 
+    @property
+    def dropped_constants(self) -> str:
+        return "Stan leaves the constant terms out of each `~` statement. Those of `target +=` are kept"
+
     def fingerprint(self) -> Fingerprint:
         return Hashes(self.layout.source.hashes())
 

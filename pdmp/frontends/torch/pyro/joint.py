@@ -4,7 +4,7 @@ import copy
 import functools
 import threading
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import attrs
 import torch
@@ -158,6 +158,27 @@ def _potential(
     return -functools.reduce(torch.add, joint.terms, torch.zeros(()))
 
 
+@attrs.frozen(eq=False, slots=False)
+class _PyroModel(Model):
+    """Its `args` are the `Arguments`."""
+
+    def draw_from_prior(self, count: int) -> list[dict[str, Floats]]:
+        model, args, kwargs = cast(Arguments, self.args)
+        imputed = cast(functools.partial, self.function).keywords["imputed"]
+        draws: list[dict[str, Floats]] = [{} for _ in range(count)]
+
+        def choose(draw: dict[str, Floats], site: Site) -> Tensor:
+            value: Tensor = site["fn"].sample()
+            name = site["name"]
+            draw[name] = (imputed[name].select(value) if name in imputed else value).double().numpy()
+            return value
+
+        for draw in draws:
+            with self.torch_context(), handlers_lock, Promotion(protect=True), _Joint(functools.partial(choose, draw)):
+                model(*args, **kwargs)
+        return draws
+
+
 def build(arguments: Arguments, x0: object) -> Model:
     """Bind a Pyro model to a start, of which `x0` may give some sites."""
     starts, supports, imputed = find_sites(arguments, x0 if isinstance(x0, Mapping) else {})
@@ -177,7 +198,7 @@ def build(arguments: Arguments, x0: object) -> Model:
 
     def bind() -> Model:
         layout, start = lay_out(starts, supports)
-        return with_guard(Model(layout=layout, start=start, function=potential, args=arguments))
+        return with_guard(_PyroModel(layout=layout, start=start, function=potential, args=arguments))
 
     model = bind()
     # A model that also uses an angle as a plain number has a jump at pi, and means the interval.

@@ -1,0 +1,1 @@
+"""Parallel tempering, as a kernel that runs any sampler at each level of a ladder."""
