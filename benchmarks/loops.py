@@ -46,7 +46,9 @@ def jax_odeint(f, y0, times, steps):
 
 
 def library(arrays, **others):
-    return types.SimpleNamespace(**{name: getattr(arrays, name) for name in ("exp", "log", "stack")}, **others)
+    return types.SimpleNamespace(
+        **{name: getattr(arrays, name) for name in ("exp", "log", "stack")}, **others
+    )
 
 
 TORCH = library(torch, scan=pdmp.scan, odeint=pdmp.odeint, logsumexp=torch.logsumexp, sigmoid=torch.sigmoid)
@@ -110,7 +112,12 @@ def exact_kalman_draws(y):
     grid = np.stack(np.meshgrid(np.linspace(-0.5, 0.5, 150), np.linspace(-1.6, 0.2, 150)), -1).reshape(-1, 2)
     precisions = 1 / (np.exp(2 * grid[:, :1]) + np.exp(2 * grid[:, 1:]) * values)
     level = 1 / 25 + precisions @ ones**2
-    logs = np.log(precisions).sum(axis=1) - np.log(level) - precisions @ own**2 + (precisions @ (own * ones)) ** 2 / level
+    logs = (
+        np.log(precisions).sum(axis=1)
+        - np.log(level)
+        - precisions @ own**2
+        + (precisions @ (own * ones)) ** 2 / level
+    )
     weights = np.exp((logs - logs.max() - (grid**2).sum(axis=1)) / 2)
     return {"x": np.random.default_rng(0).choice(grid, (4, 5000), p=weights / weights.sum())}
 
@@ -124,7 +131,12 @@ def problems(database):
         "GARCH": (garch, (returns["y"], returns["sigma1"]), np.zeros(4), names[0]),
         "hidden Markov": (hidden_markov, (states["y"],), np.array([0, 0, 1, 2.0]), names[1]),
         "Kalman filter": (kalman, (walk(500),), np.zeros(2), None),
-        "Lotka-Volterra": (lotka_volterra, ([0, *pelts["ts"]], [pelts["y_init"], *pelts["y"]]), start, names[2]),
+        "Lotka-Volterra": (
+            lotka_volterra,
+            ([0, *pelts["ts"]], [pelts["y_init"], *pelts["y"]]),
+            start,
+            names[2],
+        ),
     }
 
 
@@ -140,7 +152,9 @@ def gradient_seconds(target, x0):
 
 def jax_gradient_seconds(potential, x0):
     """Within a compiled loop, so that JAX's dispatch is left out."""
-    repeat = jax.jit(lambda x, n: jax.lax.fori_loop(0, n, lambda _, x: x + 1e-300 * jax.grad(potential)(x), x))
+    repeat = jax.jit(
+        lambda x, n: jax.lax.fori_loop(0, n, lambda _, x: x + 1e-300 * jax.grad(potential)(x), x)
+    )
     return seconds_per_call(lambda calls: repeat(x0, calls).block_until_ready())
 
 

@@ -21,15 +21,19 @@ import torch
 from scipy.special import ndtri
 
 import pdmp
+from benchmarks import multimodal
 from benchmarks.common import hardware, pin_to_one_core
-from tests.tempering import problems
 
 WANTED = 0.01
 
 
 def mixture(d, prior_sd=10.0):
     """A likelihood with two modes of unequal widths, 20 of the larger sd apart."""
-    means, sds, weights = np.outer([-10, 10], np.ones(d) / np.sqrt(d)), np.array([0.7, 1.0]), np.array([0.3, 0.7])
+    means, sds, weights = (
+        np.outer([-10, 10], np.ones(d) / np.sqrt(d)),
+        np.array([0.7, 1.0]),
+        np.array([0.3, 0.7]),
+    )
     heights = np.log(weights) - d * np.log(sds)
 
     def log_likelihood(x, arrays):
@@ -44,16 +48,30 @@ def mixture(d, prior_sd=10.0):
 
 def flip_flop():
     def log_likelihood(x, arrays):
-        measured = torch.tensor(problems.MEASURED) if arrays is torch else problems.MEASURED
-        return -0.5 * (((problems.log_concentration(x, arrays) - measured) / problems.FLIP_FLOP_NOISE) ** 2).sum()
+        measured = torch.tensor(multimodal.MEASURED) if arrays is torch else multimodal.MEASURED
+        return (
+            -0.5
+            * (((multimodal.log_concentration(x, arrays) - measured) / multimodal.FLIP_FLOP_NOISE) ** 2).sum()
+        )
 
-    return log_likelihood, problems.FLIP_FLOP_PRIOR, 1.5, lambda x: x[..., 0] < x[..., 1], problems.flip_flop().masses[1]
+    return (
+        log_likelihood,
+        multimodal.FLIP_FLOP_PRIOR,
+        1.5,
+        lambda x: x[..., 0] < x[..., 1],
+        multimodal.flip_flop().masses[1],
+    )
 
 
 def tempered(log_likelihood, mean, sd):
-    target = pdmp.Target(lambda x: 0.5 * (((x - torch.tensor(mean)) / sd) ** 2).sum() - log_likelihood(x, torch))
+    target = pdmp.Target(
+        lambda x: 0.5 * (((x - torch.tensor(mean)) / sd) ** 2).sum() - log_likelihood(x, torch)
+    )
     sampler = pdmp.Tempered(reference=torch.distributions.Normal(torch.tensor(mean), sd))
-    return lambda seed: (pdmp.sample(target, mean + 0.1, sampler=sampler, seed=seed, cores=1).draws["x"], None)
+    return lambda seed: (
+        pdmp.sample(target, mean + 0.1, sampler=sampler, seed=seed, cores=1).draws["x"],
+        None,
+    )
 
 
 def smc(log_likelihood, mean, sd):
@@ -88,7 +106,9 @@ def measure(build, problem, seeds):
     if build is not nested:
         run(0)
     start = cpu_seconds()
-    errors = [np.average(is_second(x), weights=weights) - mass for x, weights in map(run, range(1, seeds + 1))]
+    errors = [
+        np.average(is_second(x), weights=weights) - mass for x, weights in map(run, range(1, seeds + 1))
+    ]
     seconds, error = (cpu_seconds() - start) / seeds, np.sqrt(np.mean(np.square(errors)))
     return {"seconds": seconds, "error": error, f"seconds to {WANTED}": seconds * (error / WANTED) ** 2}
 
@@ -101,7 +121,11 @@ def main() -> None:
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore", RuntimeWarning)
     rows = {}
-    for title, problem in {"two modes in 2": mixture(2), "two modes in 10": mixture(10), "flip-flop": flip_flop()}.items():
+    for title, problem in {
+        "two modes in 2": mixture(2),
+        "two modes in 10": mixture(10),
+        "flip-flop": flip_flop(),
+    }.items():
         for name, build in {"Tempered": tempered, "PyMC's SMC": smc, "dynesty": nested}.items():
             rows[f"{title}: {name}"] = measure(build, problem, seeds)
             print(title, name, rows[f"{title}: {name}"], flush=True)

@@ -22,7 +22,7 @@ from pdmp.frontends.stan.posteriordb import Database
 AGREEMENT = 0.05
 GROWTH = 1.5
 EXPECTED = 5  # the prior mean of the model's size
-SLAB = 2.5  # its sd, in units of the noise if the model has any
+SLAB = 1.0  # its sd, in units of the noise if the model has any
 INTERCEPT = 5.0  # its prior sd
 BURN_IN = 0.1
 
@@ -199,9 +199,16 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore", pdmp.ConvergenceWarning)
     problems = {"ovarian, logistic, 54 by 1,536": ovarian(options.clone), "linear, 100 by 5,000": generated()}
-    runs = np.array([[race(*problem, seed + 1) for seed in range(options.seeds)] for problem in problems.values()])
+    runs = np.array(
+        [[race(*problem, seed + 1) for seed in range(options.seeds)] for problem in problems.values()]
+    )
     ours, theirs, _ = np.median(runs, axis=1).T
-    columns = {"our seconds": ours, "add-delete-swap": theirs, "our lead": theirs / ours, "apart": runs[..., 2].max(axis=1)}
+    columns = {
+        "our seconds": ours,
+        "add-delete-swap": theirs,
+        "our lead": theirs / ours,
+        "apart": runs[..., 2].max(axis=1),
+    }
     print(pdmp.Table(problems, columns, corner="model").to_markdown(), runs, hardware(), sep="\n")
 
 

@@ -129,7 +129,9 @@ def _elements(draws: Mapping[str, Floats]) -> dict[str, Floats]:
     }
 
 
-def plot_inclusion(labels: Sequence[str], probability: Floats, error: Floats, prior: Floats, *, ax: "Axes | None") -> "Axes":
+def plot_inclusion(
+    labels: Sequence[str], probability: Floats, error: Floats, prior: Floats, *, ax: "Axes | None"
+) -> "Axes":
     """Draw a bar for each coefficient, from the top."""
     if ax is None:
         size = 2 * _PANEL_WIDTH, _AXIS_HEIGHT + _BAR_HEIGHT * len(labels)

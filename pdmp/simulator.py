@@ -21,7 +21,15 @@ from pdmp.dynamics.base import Dynamics
 from pdmp.engine import continuation
 from pdmp.engine.driver import Driver, Notice, Review, growth, violation_notices
 from pdmp.engine.local.choice import global_unless_sparse
-from pdmp.engine.parts import OUTSIDE_DOMAIN, Parts, check_traits, doubts_about_atoms, in_domain, selection_of, state_at
+from pdmp.engine.parts import (
+    OUTSIDE_DOMAIN,
+    Parts,
+    check_traits,
+    doubts_about_atoms,
+    in_domain,
+    selection_of,
+    state_at,
+)
 from pdmp.engine.recording import BYTES_A_CHANGE, BYTES_AN_EVENT, SKELETON_CURE
 from pdmp.engine.run import Run
 from pdmp.engine.window_log import WindowLog

@@ -74,7 +74,7 @@ class Density(ABC):
         return None
 
     def draw_from_prior(self, count: int) -> list[dict[str, Floats]] | None:
-        """Constrained draws, if the prior can be told apart. `NotImplementedError` says that it is improper."""
+        """Constrained draws, if the prior is known. An improper one raises `NotImplementedError`."""
         return None
 
     @property

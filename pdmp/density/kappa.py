@@ -140,7 +140,9 @@ def kappa_doubts(kappa: Kappa | None, model: Density) -> list[str]:
     """Warnings if kappa may not state the prior that the user has in mind."""
     if kappa is None or model.selection is not None:
         return []
-    found = [text for what, own, values in _groups(kappa, model) for text in unmatched_labels(values, own, what)]
+    found = [
+        text for what, own, values in _groups(kappa, model) for text in unmatched_labels(values, own, what)
+    ]
     supported = [p for p in model.layout.parameters if p.constrained and isinstance(kappa, float)]
     if names := [repr(p.name) for p in supported if _could_be_zero(p, model)]:
         found.append(

@@ -115,7 +115,9 @@ def axis_record(name: object, index: Sequence[object]) -> Record:
 def flat_labels(value: object) -> tuple[str, ...]:
     """The label of each element of a pandas Series or DataFrame, in order. Anything else has none."""
     axes = [axis_record(None, index)["labels"] for index in getattr(value, "axes", ())]
-    return tuple(", ".join(map(str, index)) for index in itertools.product(*axes)) if axes and all(axes) else ()
+    return (
+        tuple(", ".join(map(str, index)) for index in itertools.product(*axes)) if axes and all(axes) else ()
+    )
 
 
 def _plain(label: object) -> int | str:

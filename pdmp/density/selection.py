@@ -9,7 +9,7 @@ from pdmp._utils.arrays import Floats, Integers
 
 @attrs.frozen(eq=False)
 class Selection:
-    """The law exp(-U(x)) prod_i (dx_i + delta_0(dx_i) / kappa_i). Each array has an entry for each coordinate.
+    """The law exp(-U(x)) prod_i (dx_i + delta_0(dx_i) / kappa_i). Arrays are by coordinate.
 
     Attributes
     ----------
@@ -47,7 +47,7 @@ class Selection:
         return np.isfinite(self.kappa)
 
     def odds(self, x: Floats) -> Floats:
-        """The factor on each kappa that a Beta prior gives, with the other coordinates as in each row of x."""
+        """The factor on each kappa that a Beta prior gives, with the others as in each row of x."""
         found = np.ones(x.shape)
         for group in np.unique(self.group[self.group >= 0]):
             members = self.group == group

@@ -14,7 +14,9 @@ _GOOD_GUESS = 3.0  # a secant over a step within this factor of the width is kep
 _AT_A_WALL = 0.1  # the factor on a step that left the support
 
 
-def conditional_widths(gradients: Gradients, x: Floats, axes: Integers, guesses: Floats, tilt: Floats) -> Floats:
+def conditional_widths(
+    gradients: Gradients, x: Floats, axes: Integers, guesses: Floats, tilt: Floats
+) -> Floats:
     """The width on each of the `axes`, by a secant of about that length. Each try costs a gradient.
 
     `guesses` and `tilt` have an entry for each coordinate. The latter is as in `Selection`.
@@ -34,6 +36,8 @@ def conditional_widths(gradients: Gradients, x: Floats, axes: Integers, guesses:
                 curvatures = (found[places] - slopes[batch]) / widths[batch]
                 measured = np.where(curvatures > 0, curvatures**-0.5, widths[batch])
             is_inside = np.isfinite(found[:, -1]) & np.isfinite(found[places])
-            widths[batch] = np.where(is_inside, np.maximum(measured, _AT_A_WALL**3 * widths[batch]), _AT_A_WALL * widths[batch])
+            widths[batch] = np.where(
+                is_inside, np.maximum(measured, _AT_A_WALL**3 * widths[batch]), _AT_A_WALL * widths[batch]
+            )
         pending = pending[np.abs(np.log(widths[pending] / steps)) > np.log(_GOOD_GUESS)]
     return widths[axes]

@@ -37,7 +37,7 @@ class Nested:
         return kind(process, parts.kernel.velocities(), own.memories, start.copy())
 
     def run(self, state: State, duration: float, rng: Generator) -> bool:
-        """Draw a velocity at the state's position, and run. Return False, with the state spoilt, on a failure.
+        """Draw a velocity at the state's position, and run. A failure spoils it, and returns False.
 
         An adjusted process runs to its next draw, whatever the `duration`.
         """

@@ -17,9 +17,9 @@ from pdmp.component import Component
 from pdmp.density.base import Density
 from pdmp.density.evaluator import Evaluator
 from pdmp.density.kappa import HasKappa, kappa_doubts, selection_for
-from pdmp.density.selection import Selection
 from pdmp.density.oracle import Oracle
 from pdmp.density.preconditioner import Preconditioner
+from pdmp.density.selection import Selection
 from pdmp.dynamics.base import Dynamics
 from pdmp.errors import CompositionError
 from pdmp.events.base import EventKernel
@@ -151,7 +151,9 @@ class ChainParts:
         What each `init` of a flow or a kernel made.
     """
 
-    def __init__(self, parts: Parts, oracle: Oracle, preconditioner: Preconditioner, rng: Generator | None = None) -> None:
+    def __init__(
+        self, parts: Parts, oracle: Oracle, preconditioner: Preconditioner, rng: Generator | None = None
+    ) -> None:
         if not oracle.model.has_potential and parts.traits.needs_potential:
             needy = next(part for part in every_part(parts) if _declared_by(part).needs_potential)
             raise CompositionError(

@@ -11,33 +11,30 @@ import math
 import attrs
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
 
-from pdmp._utils.arrays import Floats, Integers, read_only
+from pdmp._utils.arrays import Floats
 from pdmp._utils.vectors import copy
 from pdmp.component import Coordinates
 from pdmp.density.evaluator import Evaluator
 from pdmp.density.kappa import HasKappa, Kappa, selection_for
-from pdmp.density.selection import Selection
 from pdmp.events.base import WrappedKernel
+from pdmp.events.options import STAY, Options
 from pdmp.events.shear import Shear
 from pdmp.events.velocities import Velocities
 from pdmp.state import Event, State
 from pdmp.traits import Traits
 
-_STAY = -1  # the option that adds nothing to the base
 _FEWEST_MOVES = 4
 _MOVES_PER_COEFFICIENT = 2  # half of the moves take one out, so each is then reviewed about once
 _SHEARED_SHARE = 0.5  # the others serve where the fixed Hessian is a poor guide
-_BLIND_SHARE = 0.1  # of proposals that ignore the approximation, so that no error in it can block a move
-_LOGISTIC_SCALE = 0.6  # of the logistic law nearest to a standard normal. Its tails are safely heavier
-_EXPONENTIAL_PULL = 0.8  # makes a half-normal as wide as the exponential law of the same slope
-_NEGLIGIBLE = -25.0  # a log weight, relative to the largest, that is not worth an exponential
 # Limits on what one probe may say of the curvature, as a factor, and of the slab's height, in nats.
 _LEAST_FACTOR = 1e-2
 _MOST_FACTOR = 1e3
 _MOST_LEVEL = 5.0
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2.0 * math.pi)
+_PARABOLIC = 0.02  # in nats: the most that a parabola may miss at the probe, if no secants are to follow
+_MOST_GAIN = 12.0  # in nats, at least, if it misses more. That still stands out among thousands
+_MOST_SECANTS = 6
+_NEAR_MODE = 0.3  # in standard deviations
 
 
 def moves_for(included: float) -> int:
@@ -57,133 +54,6 @@ class Point:
         copy(other.position, self.position)
         copy(other.gradient, self.gradient)
         self.potential = other.potential
-
-
-@attrs.define(eq=False)
-class Options:
-    """The prior in the process's coordinates, and the proposal from one base.
-
-    Attributes
-    ----------
-    group, alpha, beta
-        The group of each coordinate, where 0 is none. For each group, its Beta prior with its size added to b.
-    log_odds, counts
-        For each group, what its Beta prior adds to the log of kappa at the base, and its included members.
-    slope, mean, width, weight
-        For each coefficient that could be added: the slope of the potential, the law of its value, and its
-        weight. The weight is negative for any other coordinate.
-    stay, total, candidates
-        The weight of the base itself, the sum of all weights, and how many coefficients could be added.
-    """
-
-    log_kappa: Floats
-    tilt: Floats
-    is_positive: NDArray[np.bool_]
-    group: Integers
-    alpha: Floats
-    beta: Floats
-    log_odds: Floats
-    counts: Floats
-    slope: Floats
-    mean: Floats
-    width: Floats
-    weight: Floats
-    stay: float = 0.0
-    total: float = 0.0
-    candidates: int = 0
-
-    @classmethod
-    def of(cls, selection: Selection, scale: Floats) -> "Options":
-        numbers, firsts, group, sizes = np.unique(np.append(-1, selection.group), True, True, True)
-        firsts = np.maximum(firsts - 1, 0)
-        return cls(
-            read_only(np.log(selection.kappa * scale), np.float64),  # a stretch widens the slab, not the atom
-            read_only(selection.tilt * scale, np.float64),
-            read_only(selection.is_positive, np.bool_),
-            read_only(group[1:], np.int64),
-            read_only(selection.alpha[firsts], np.float64),
-            read_only(selection.beta[firsts] + sizes, np.float64),
-            *np.zeros((2, len(numbers))),
-            *np.zeros((4, len(scale))),
-        )
-
-    def log_prior(self, j: int) -> float:
-        return self.log_kappa[j] + self.log_odds[self.group[j]]
-
-    def open_at(self, base: Floats) -> None:
-        """Find the coefficients that could be added, and their prior odds. `slope` must be set."""
-        self.candidates = 0
-        self.counts[:] = 0.0
-        for j in range(len(base)):
-            is_candidate = base[j] == 0.0 and self.log_kappa[j] < math.inf
-            self.weight[j] = 0.0 if is_candidate else -1.0
-            self.slope[j] += self.tilt[j]
-            self.candidates += is_candidate
-            if not is_candidate:
-                self.counts[self.group[j]] += 1.0
-        for g in range(1, len(self.counts)):
-            is_full = self.beta[g] - self.counts[g] <= 1.0
-            odds = 1.0 if is_full else (self.alpha[g] + self.counts[g]) / (self.beta[g] - self.counts[g] - 1.0)
-            self.log_odds[g] = math.log(odds)
-
-    def likeliest(self, curvature: Floats, factor: float) -> tuple[int, float]:
-        """The coefficient with the highest score, and that score."""
-        best = _STAY
-        top = -math.inf
-        for j in range(len(curvature)):
-            if self.weight[j] >= 0.0 and (score := self._score(j, factor * curvature[j])) > top:
-                best = j
-                top = score
-        return best, top
-
-    def weigh(self, curvature: Floats, factor: float, log_stay: float) -> None:
-        """Approximate the potential along each coefficient's direction by a parabola."""
-        top = max(self.likeliest(curvature, factor)[1], log_stay - _LOG_ROOT_TWO_PI)
-        self.stay = self.total = math.exp(log_stay - _LOG_ROOT_TWO_PI - top)
-        for j in range(len(curvature)):
-            if self.weight[j] >= 0.0 and (score := self._score(j, factor * curvature[j]) - top) > _NEGLIGIBLE:
-                self.shape(j, factor * curvature[j])
-                self.weight[j] = math.exp(score) * self.width[j] * self._mass(j)
-                self.total += self.weight[j]
-
-    def shape(self, j: int, curvature: float) -> None:
-        """Set the law of one coefficient's value."""
-        is_pushed_out = self.is_positive[j] and self.slope[j] > 0.0
-        self.mean[j] = 0.0 if is_pushed_out else -self.slope[j] / curvature
-        self.width[j] = 1.0 / (math.sqrt(curvature) + is_pushed_out * _EXPONENTIAL_PULL * self.slope[j])
-
-    def choose(self, rng: Generator) -> int:
-        is_blind = rng.random() < _BLIND_SHARE
-        level = rng.random() * (2.0 * self.candidates if is_blind else self.total)
-        for j in range(len(self.weight)):
-            if self.weight[j] >= 0.0:
-                level -= 1.0 if is_blind else self.weight[j]
-                if level < 0.0:
-                    return j
-        return _STAY
-
-    def draw_value(self, j: int, rng: Generator) -> float:
-        above = self._mass(j) * (1.0 - rng.random())
-        return self.mean[j] + _LOGISTIC_SCALE * self.width[j] * math.log(max(1.0 - above, 1e-300) / above)
-
-    def log_chance(self, j: int, value: float) -> float:
-        """The log of the density with which an option is proposed."""
-        if j == _STAY:
-            return math.log((1.0 - _BLIND_SHARE) * self.stay / self.total + 0.5 * _BLIND_SHARE)
-        chance = (1.0 - _BLIND_SHARE) * self.weight[j] / self.total + 0.5 * _BLIND_SHARE / self.candidates
-        scale = _LOGISTIC_SCALE * self.width[j]
-        distance = abs(value - self.mean[j]) / scale
-        return math.log(chance / (scale * self._mass(j))) - distance - 2.0 * math.log1p(math.exp(-distance))
-
-    def _score(self, j: int, curvature: float) -> float:
-        slope = min(self.slope[j], 0.0) if self.is_positive[j] else self.slope[j]
-        return self.log_prior(j) + 0.5 * slope * slope / curvature
-
-    def _mass(self, j: int) -> float:
-        """The share of the logistic law that the coefficient may take."""
-        if not self.is_positive[j]:
-            return 1.0
-        return 1.0 / (1.0 + math.exp(-self.mean[j] / (_LOGISTIC_SCALE * self.width[j])))
 
 
 @attrs.define(eq=False)
@@ -211,8 +81,12 @@ class AddDropSwap(HasKappa, WrappedKernel[Moves]):
 
     kappa: Kappa | None = None
     moves: int | None = None
-    _moves: int = attrs.field(init=False, repr=False, default=attrs.Factory(lambda self: self.moves or 0, True))
-    _law: Velocities = attrs.field(init=False, repr=False, eq=False, default=attrs.Factory(lambda self: self.inner.velocities(), True))
+    _moves: int = attrs.field(
+        init=False, repr=False, default=attrs.Factory(lambda self: self.moves or 0, True)
+    )
+    _law: Velocities = attrs.field(
+        init=False, repr=False, eq=False, default=attrs.Factory(lambda self: self.inner.velocities(), True)
+    )
 
     def init(self, target: Evaluator) -> Moves:
         model = target.model()
@@ -243,7 +117,7 @@ class AddDropSwap(HasKappa, WrappedKernel[Moves]):
         memory = self.memory
         options, base, current, trial = memory.options, memory.base, memory.current, memory.trial
         size = self._size(current.position)
-        held = _STAY
+        held = STAY
         if rng.random() < 0.5:
             if size == 0:
                 return
@@ -251,7 +125,7 @@ class AddDropSwap(HasKappa, WrappedKernel[Moves]):
             size -= 1
         memory.shear.factor(self.target, current.position, held, rng.random() < _SHEARED_SHARE)
         base.assign(current)
-        if held != _STAY:
+        if held != STAY:
             memory.shear.move(held, -current.position[held], base.position)
             if not self._evaluate(base):
                 return
@@ -259,50 +133,87 @@ class AddDropSwap(HasKappa, WrappedKernel[Moves]):
         options.open_at(base.position)
         if options.candidates == 0:
             return
-        factor, level = self._probe()
-        options.weigh(memory.shear.curvature, factor, math.log(size + 1.0) + level)
+        factor, level, miss = self._probe()
+        most_gain = _MOST_GAIN * (1.0 + rng.random()) if miss > _PARABOLIC else math.inf
+        options.weigh(memory.shear.curvature, factor, math.log(size + 1.0) + level, most_gain)
         chosen = options.choose(rng)
-        if chosen == _STAY and held == _STAY:
+        if chosen == STAY and held == STAY:
             return
+        if held != STAY:
+            self._shape(held, factor, miss > _PARABOLIC)
+        if chosen not in (STAY, held):
+            self._shape(chosen, factor, miss > _PARABOLIC)
         trial.assign(base)
-        if chosen != _STAY:
-            options.shape(chosen, factor * memory.shear.curvature[chosen])
-            memory.shear.move(chosen, options.draw_value(chosen, rng), trial.position)
-            if not self._evaluate(trial):
-                return
-        gain = self._log_ratio(chosen, trial, size, factor) - self._log_ratio(held, current, size, factor)
-        if gain > -rng.standard_exponential():
+        if chosen != STAY and not self._try(chosen, options.draw_value(chosen, rng)):
+            return
+        if (
+            self._log_ratio(chosen, trial, size) - self._log_ratio(held, current, size)
+            > -rng.standard_exponential()
+        ):
             current.assign(trial)
 
-    def _log_ratio(self, j: int, point: Point, size: int, factor: float) -> float:
-        """The log of an option's weight over the density of proposing it. The base has `size` coefficients."""
+    def _log_ratio(self, j: int, point: Point, size: int) -> float:
+        """The log of an option's weight over the density of proposing it. `size` is the base's."""
         options = self.memory.options
-        if j == _STAY:
+        if j == STAY:
             return -point.potential - options.log_chance(j, 0.0)
-        options.shape(j, factor * self.memory.shear.curvature[j])
         log_weight = options.log_prior(j) - math.log(size + 1.0) - point.potential
         return log_weight - options.log_chance(j, point.position[j])
 
-    def _probe(self) -> tuple[float, float]:
-        """Try the likeliest coefficient, for the factor on all curvatures here and any jump at zero."""
+    def _try(self, j: int, value: float) -> bool:
+        """Make the trial the base with this coefficient added."""
+        memory = self.memory
+        copy(memory.base.position, memory.trial.position)
+        memory.shear.move(j, value, memory.trial.position)
+        return self._evaluate(memory.trial)
+
+    def _slope_at(self, j: int, value: float) -> float:
+        """That of the potential along a coefficient's direction, or NaN where there is no density."""
+        if not self._try(j, value):
+            return math.nan
+        gradient = self.memory.trial.gradient
+        self.memory.shear.project(gradient, gradient)
+        return gradient[j]
+
+    def _shape(self, j: int, factor: float, refines: bool) -> None:
+        """Set the law of one coefficient's value. Where a parabola is a poor guide, secants find its mode."""
+        options = self.memory.options
+        options.shape(j, factor * self.memory.shear.curvature[j])
+        last, last_slope = 0.0, options.slope[j]
+        for _ in range(_MOST_SECANTS * refines):
+            value = options.mean[j]
+            if abs(value - last) < _NEAR_MODE * options.width[j]:
+                return
+            slope = self._slope_at(j, value)
+            curvature = (slope - last_slope) / (value - last)
+            if not curvature > 0.0:
+                return
+            mode = value - slope / curvature
+            options.mean[j] = max(mode, 0.5 * value) if options.is_positive[j] else mode
+            options.width[j] = 1.0 / math.sqrt(curvature)
+            last, last_slope = value, slope
+
+    def _probe(self) -> tuple[float, float, float]:
+        """Try the likeliest coefficient, for a factor on curvatures, a jump at zero, and a parabola's error."""
         memory = self.memory
         options, trial, curvature = memory.options, memory.trial, memory.shear.curvature
         j, _ = options.likeliest(curvature, 1.0)
-        if j == _STAY:
-            return 1.0, 0.0
+        if j == STAY:
+            return 1.0, 0.0, 0.0
         options.shape(j, curvature[j])
         value = math.copysign(max(abs(options.mean[j]), options.width[j]), options.mean[j])
-        copy(memory.base.position, trial.position)
-        memory.shear.move(j, value, trial.position)
-        if not self._evaluate(trial):
-            return 1.0, 0.0
-        memory.shear.project(trial.gradient, trial.gradient)
-        factor = (trial.gradient[j] - options.slope[j]) / (value * curvature[j])
+        slope = self._slope_at(j, value)
+        factor = (slope - options.slope[j]) / (value * curvature[j])
         if not factor > 0.0:
-            return 1.0, 0.0
-        jump = trial.potential - memory.base.potential - 0.5 * value * (trial.gradient[j] + options.slope[j])
-        level = 0.0 if memory.is_plain else min(max(jump, -_MOST_LEVEL), _MOST_LEVEL)
-        return min(max(factor, _LEAST_FACTOR), _MOST_FACTOR), level
+            return 1.0, 0.0, 0.0
+        jump = trial.potential - memory.base.potential - 0.5 * value * (slope + options.slope[j])
+        factor = min(max(factor, _LEAST_FACTOR), _MOST_FACTOR)
+        if memory.is_plain:
+            return factor, 0.0, abs(jump)
+        # Simpson's rule tells the error from a true jump.
+        error = 2.0 / 3.0 * value * (self._slope_at(j, 0.5 * value) - 0.5 * (slope + options.slope[j]))
+        error = error if math.isfinite(error) else 0.0
+        return factor, min(max(jump - error, -_MOST_LEVEL), _MOST_LEVEL), abs(error)
 
     def _evaluate(self, point: Point) -> bool:
         """Fill in the gradient and the potential, and return whether the point has any density."""
@@ -327,4 +238,4 @@ class AddDropSwap(HasKappa, WrappedKernel[Moves]):
                 if place == 0:
                     return j
                 place -= 1
-        return _STAY
+        return STAY

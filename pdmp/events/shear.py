@@ -95,9 +95,9 @@ class Shear:
             included += self.may_follow[j] and x[j] != 0.0 and j != without
         all_fit = included <= len(self.followers)
         for j in range(len(x)):
-            if x[j] != 0.0 and self.may_follow[j] and j != without:
-                if (all_fit or not self.has_atom[j]) and self.count < len(self.followers):
-                    self._add_follower(j, self._column(target, j))
+            is_in = x[j] != 0.0 and self.may_follow[j] and j != without
+            if is_in and (all_fit or not self.has_atom[j]) and self.count < len(self.followers):
+                self._add_follower(j, self._column(target, j))
         for j in range(len(x)):
             self.curvature[j] = max(self.curvature[j], self.floor * self.diagonal[j])
 
@@ -144,7 +144,8 @@ class Shear:
         measured = 0
         total = 0.0
         for j in range(len(x)):
-            if self.has_atom[j] and seen % every == 0 and (curvature := self._column(target, j)[j]) > 0.0:
+            curvature = self._column(target, j)[j] if self.has_atom[j] and seen % every == 0 else 0.0
+            if curvature > 0.0:
                 self.diagonal[j] = curvature
                 total += math.log(curvature)
                 measured += 1

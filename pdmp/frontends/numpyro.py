@@ -180,7 +180,9 @@ class NumPyroDensity(Density):
         program = self.layout.program
 
         def draw(key: Any) -> dict[str, Any]:
-            sites = handlers.trace(handlers.seed(program.model, key)).get_trace(*program.args, **program.kwargs)
+            sites = handlers.trace(handlers.seed(program.model, key)).get_trace(
+                *program.args, **program.kwargs
+            )
             return {p.name: sites[p.name]["value"] for p in program.parameters}
 
         with _jax():

@@ -12,12 +12,13 @@ from scipy.special import expit, logsumexp, ndtr
 from pdmp._utils.arrays import Floats, Integers
 from pdmp.density.base import Density
 from pdmp.density.selection import Selection
-from pdmp.density.widths import Gradients, conditional_widths
+from pdmp.density.widths import Gradients
 from pdmp.diagnostics import mcse_mean
 from pdmp.inference.draws import evenly
 
 _BATCHES = 100  # of each chain. Their means keep the autocorrelation that matters, at a fraction of the cost
 _ENOUGH_SWITCHES = 20  # to or from zero in all chains. The error of a share is unreliable with fewer
+_ADDED_VISITS = 4  # as in the interval of Agresti and Coull
 _RARE = 0.05  # the tail ESS of a coefficient that is included less often would be that of its zeros
 _DRAWS_FOR_ENTERING = 48  # each costs a gradient
 _OUTLIERS = 2  # of those, which are left out, since among thousands of coefficients some have one
@@ -25,9 +26,10 @@ _DRAWS_FOR_LEAVING = 16  # for each coefficient that is looked at closely
 _DRAWS_FOR_MOMENTS = 1000
 _MOST_VALUES = 2**21
 # A rough estimate that is above these gets a closer look, for the likeliest so many coefficients.
-_MAY_ENTER = 1e-3
+_MAY_ENTER = 0.01
 _MAY_LEAVE = 1e-9  # small, since a normal tail may be far too thin
-_MOST_ENTERING = 500
+_MOST_ENTERING = 300  # pairs of a coefficient and a draw, in each of so many rounds:
+_CHECKS = 3
 _MOST_LEAVING = 40
 _NOISE_IN_CORRELATION = 6.0  # over the root of the number of draws, which are not independent
 
@@ -56,17 +58,23 @@ class Inclusion:
             return np.minimum(np.nan_to_num(0.25 / self.error**2, nan=0.0), self.draws)
 
 
-def by_parameter(values: np.ndarray, model: Density, draws: dict[str, Floats], fill: float) -> dict[str, Floats]:
+def by_parameter(
+    values: np.ndarray, model: Density, draws: dict[str, Floats], fill: float
+) -> dict[str, Floats]:
     """Values for the coordinates, in the shape of each parameter. One with another size gets `fill`."""
     found = {}
     for parameter in model.layout.parameters:
         shape = draws[parameter.name].shape[2:]
         own = values[parameter.span]
-        found[parameter.name] = (own.reshape(shape) if parameter.free_shape == shape else np.full(shape, fill))[()]
+        found[parameter.name] = (
+            own.reshape(shape) if parameter.free_shape == shape else np.full(shape, fill)
+        )[()]
     return found
 
 
-def estimate_inclusion(points: Floats, selection: Selection | None, gradients: Gradients | None, scale: Floats) -> Inclusion:
+def estimate_inclusion(
+    points: Floats, selection: Selection | None, gradients: Gradients | None, scale: Floats
+) -> Inclusion:
     """From unconstrained draws shaped (chain, draw, d). `gradients` is None if there is no potential."""
     chains, length, d = points.shape
     included = points != 0
@@ -79,6 +87,10 @@ def estimate_inclusion(points: Floats, selection: Selection | None, gradients: G
     batches = included[:, length % size :, is_mixed].reshape(chains, length // size, size, is_mixed.sum())
     error = np.zeros(d)
     error[is_mixed] = mcse_mean(batches.mean(axis=2))
+    # A state that was by chance seen too seldom also gets too small an error, so a few visits are added.
+    error[is_mixed] *= np.sqrt(
+        1 + _ADDED_VISITS * (error / np.minimum(share, 1 - share).clip(1e-300))[is_mixed] ** 2
+    )
     if selection is None:
         return Inclusion(share, share, error, np.zeros(d), np.where(share < 1, np.nan, 1.0), chains * length)
 
@@ -94,17 +106,25 @@ def estimate_inclusion(points: Floats, selection: Selection | None, gradients: G
     by_density = np.where(np.isfinite(by_density), by_density, share)
     gap = np.abs(by_density - share)
     probability = np.where(is_mixed, share, by_density)
-    return Inclusion(share, probability, np.minimum(np.hypot(error, gap), 1.0), gap, selection.prior, chains * length)
+    return Inclusion(
+        share, probability, np.minimum(np.hypot(error, gap), 1.0), gap, selection.prior, chains * length
+    )
 
 
-def _log_odds_of_zero(rows: Floats, axes: Integers, selection: Selection, gradients: Gradients | None) -> Floats:
+def _log_odds_of_zero(
+    rows: Floats, axes: Integers, selection: Selection, gradients: Gradients | None
+) -> Floats:
     """The Savage-Dickey ratio: the density at zero of a coefficient that is included, over its kappa."""
     values = np.where(rows[:, axes] != 0, rows[:, axes], np.nan)
     mean = np.nansum(values, axis=0) / np.isfinite(values).sum(axis=0)
     sd = np.sqrt(np.nansum((values - mean) ** 2, axis=0) / np.isfinite(values).sum(axis=0))
     log_kappa = np.log(selection.kappa * selection.odds(rows))[:, axes]
     found = _log_normal(0.0, mean, sd) - log_kappa.mean(axis=0)
-    suspects = [k for k in np.argsort(-found)[:_MOST_LEAVING] if found[k] > np.log(_MAY_LEAVE) or not selection.is_plain]
+    suspects = [
+        k
+        for k in np.argsort(-found)[:_MOST_LEAVING]
+        if found[k] > np.log(_MAY_LEAVE) or not selection.is_plain
+    ]
     for k in suspects if gradients else ():
         # Chen's (1994) estimate, along the line on which the other coordinates follow this one.
         is_in = np.isfinite(values[:, k])
@@ -128,26 +148,36 @@ def _regression(x: Floats, axis: int) -> Floats:
     return np.where(is_real, products / squares[axis], 0.0)
 
 
-def _chance_of_entering(rows: Floats, axes: Integers, selection: Selection, gradients: Gradients, scale: Floats) -> Floats:
+def _chance_of_entering(
+    rows: Floats, axes: Integers, selection: Selection, gradients: Gradients, scale: Floats
+) -> Floats:
     """The mean of a coefficient's chance given all else, by Laplace's method, over draws where it is zero."""
     x = evenly(rows, min(len(rows), _DRAWS_FOR_ENTERING))
     slopes = (gradients(x)[:, :-1] + selection.tilt)[:, axes]
     log_kappa = np.log(selection.kappa * selection.odds(x))[:, axes]
     is_out = x[:, axes] == 0
+    widths = np.tile(scale[axes], (len(x), 1))
 
-    def chance(widths: Floats) -> Floats:
+    def chances() -> Floats:
         z = -slopes * widths
         log_odds = log_kappa + np.log(widths * np.where(selection.is_positive[axes], ndtr(z), 1.0))
-        chances = np.sort(np.nan_to_num(expit(log_odds - _log_normal(z, 0.0, 1.0))) * is_out, axis=0)
-        outliers = _OUTLIERS * (len(x) == _DRAWS_FOR_ENTERING)
-        return chances[: len(x) - outliers].sum(axis=0) / (is_out.sum(axis=0) - outliers)
+        return np.asarray(np.nan_to_num(expit(log_odds - _log_normal(z, 0.0, 1.0))) * is_out)
 
-    widths = scale[axes]
-    rough = chance(widths)
-    suspects = np.argsort(-rough)[:_MOST_ENTERING]
-    if len(suspects := suspects[rough[suspects] > _MAY_ENTER]):
-        widths[suspects] = conditional_widths(gradients, x[-1], axes[suspects], scale, selection.tilt)
-    return chance(widths)
+    # The scales are only a guess at the widths. A large chance is checked by a secant to its supposed mode.
+    for _ in range(_CHECKS):
+        rough = chances()
+        suspects = np.flatnonzero(rough > _MAY_ENTER)
+        row, k = np.unravel_index(suspects[np.argsort(-rough.flat[suspects])[:_MOST_ENTERING]], rough.shape)
+        for i, own in zip(row, k):
+            step = -np.copysign(widths[i, own], slopes[i, own]) * max(
+                abs(slopes[i, own]) * widths[i, own], 1.0
+            )
+            step = abs(step) if selection.is_positive[axes[own]] else step
+            slope = gradients((x[i] + step * (np.arange(len(scale)) == axes[own]))[None])[0, axes[own]]
+            curvature = (slope - slopes[i, own]) / step
+            widths[i, own] = curvature**-0.5 if curvature > 0 else widths[i, own]
+    outliers = _OUTLIERS * (len(x) == _DRAWS_FOR_ENTERING)
+    return np.sort(chances(), axis=0)[: len(x) - outliers].sum(axis=0) / (is_out.sum(axis=0) - outliers)
 
 
 def _log_normal(value: Floats | float, mean: Floats | float, sd: Floats | float) -> Floats:

@@ -14,8 +14,8 @@ from pdmp.inference.inclusion import Inclusion, by_parameter, estimate_inclusion
 from pdmp.inference.job import Job
 from pdmp.inference.modes import Modes
 from pdmp.inference.other_modes import OtherModes
-from pdmp.warmup.mode_search import gradients_of
 from pdmp.table import element_label
+from pdmp.warmup.mode_search import gradients_of
 
 _MANY_DIMENSIONS = 2000
 _GLANCED_AXES = 200
@@ -99,7 +99,9 @@ class Judge:
         others = job.counted({name: np.where(is_rare[name], 0.0, values) for name, values in draws.items()})
         found = worst(others) if any(map(np.any, others.values())) else Worst(math.inf, "", 1.0, "")
         sizes = by_parameter(inclusion.ess(), job.oracle.model, draws, math.inf)
-        for name, own in job.counted({name: np.asarray(own)[None, None] for name, own in sizes.items()}).items():
+        for name, own in job.counted(
+            {name: np.asarray(own)[None, None] for name, own in sizes.items()}
+        ).items():
             if own.size and own.min() < found.ess:
                 label = element_label(name, own.shape[2:], own.argmin())
                 found = found._replace(ess=float(own.min()), ess_label=label)

@@ -53,7 +53,9 @@ class Coefficients:
             values.append(draws[name].reshape(*draws[name].shape[:2], len(prior))[..., chosen])
             columns.append([probability[chosen], error[chosen], prior[chosen]])
         if not titles:
-            raise InputError(f"Nothing in {'the result' if names is None else repr(names)} has a spike at zero.")
+            raise InputError(
+                f"Nothing in {'the result' if names is None else repr(names)} has a spike at zero."
+            )
         return cls(titles, np.concatenate(values, axis=2), *np.concatenate(columns, axis=1))
 
     def table(self) -> Table:
@@ -67,13 +69,18 @@ class Coefficients:
             with np.errstate(all="ignore"):
                 columns["bayes_factor"] = _odds(self.probability) / _odds(self.prior)
         columns |= dict(zip(("mean", "sd", "q5", "q95"), given))
-        return Table([self.labels[j] for j in order], {k: v[order] for k, v in columns.items()}, formats=_SHARES)
+        return Table(
+            [self.labels[j] for j in order], {k: v[order] for k, v in columns.items()}, formats=_SHARES
+        )
 
     def best_models(self, count: int) -> Table:
         included = self.draws != 0
         packed = np.packbits(included.reshape(-1, len(self.labels)), axis=1)
         _, firsts, which, counts = np.unique(
-            packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True, return_counts=True
+            packed.view(f"V{packed.shape[1]}").ravel(),
+            return_index=True,
+            return_inverse=True,
+            return_counts=True,
         )
         best = np.argsort(-counts, kind="stable")[:count]
         members = [np.flatnonzero(row) for row in included.reshape(len(packed), -1)[firsts[best]]]

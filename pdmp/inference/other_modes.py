@@ -1,17 +1,15 @@
 """Modes that the search finds and no chain has visited: a chain moves to one, or the user is told."""
 
-import contextlib
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from pdmp._utils.arrays import Floats
-from pdmp.density.oracle import Oracle
 from pdmp.diagnostics import NEGLIGIBLE_MASS
 from pdmp.inference.chain import Chain
 from pdmp.inference.modes import Restart
-from pdmp.warmup.mode_search import Gradients, Mode, find_modes, gradients_of, has_barrier, potentials_between
+from pdmp.warmup.mode_search import Mode, find_modes, gradients_of, has_barrier, potentials_between
 
 _SEARCH_KEY = 2**32  # for its random numbers, which no chain's index can equal
 _DRAWS_READ = 200  # of each chain, for the one that is nearest to a mode

@@ -10,6 +10,7 @@ from pdmp._utils.describe import Record, describe
 from pdmp.bounds.base import EVENT_TIMES
 from pdmp.density.base import Density, Derived
 from pdmp.density.hidden_steps import step_notices
+from pdmp.density.layout import Layout
 from pdmp.diagnostics import R_HAT_LIMIT, Worst, worst
 from pdmp.engine.driver import Notice, violation_notices
 from pdmp.engine.parts import doubts_about_atoms
@@ -133,7 +134,9 @@ def notices(
     doubts += _unseen_steps(all_chains, judge)
     model = job.oracle.model
     doubts += _unsure_inclusion(inclusion, model, result) if inclusion else []
-    rounded = rounding_notices(model.layout, result.draws)
+    atoms = model.selection  # whose zeros are no work of rounding
+    smooth = [p for p in model.layout.parameters if not (atoms and atoms.has_atom[p.span].any())]
+    rounded = rounding_notices(Layout(tuple(smooth), model.layout.named), result.draws)
     if judge.points.size:
         rounded += model.faults.doubts(model, judge.points.reshape(-1, model.dimension))
     return [
@@ -186,7 +189,9 @@ def _inclusion_fields(job: Job, inclusion: Inclusion | None, draws: dict[str, Fl
     model = job.oracle.model
     probabilities = by_parameter(inclusion.probability, model, draws, 1.0)
     for name, values in draws.items():  # a support may fix some elements at zero
-        probabilities[name] = np.where(values.any(axis=(0, 1)) | (probabilities[name] < 1), probabilities[name], 0.0)[()]
+        probabilities[name] = np.where(
+            values.any(axis=(0, 1)) | (probabilities[name] < 1), probabilities[name], 0.0
+        )[()]
     return {
         "inclusion_probabilities": probabilities,
         "inclusion_errors": by_parameter(inclusion.error, model, draws, 0.0),
@@ -195,15 +200,17 @@ def _inclusion_fields(job: Job, inclusion: Inclusion | None, draws: dict[str, Fl
 
 
 def _unsure_inclusion(inclusion: Inclusion, model: Density, result: Result) -> list[str]:
-    unsure = np.count_nonzero(inclusion.gap > _LARGEST_GAP)
+    unsure = int(np.count_nonzero(inclusion.gap > _LARGEST_GAP))
     if not unsure:
         return []
     j = np.argmax(inclusion.gap)
     label = labels_by_position(result.labels, result.draws).get(model.labels[j], model.labels[j])
-    cure = "Run for longer" + ("" if "StickyHMC" in result.sampler else ", or use pdmp.StickyHMC, which jumps to zero")
+    cure = "Run for longer" + (
+        "" if "StickyHMC" in result.sampler else ", or use pdmp.StickyHMC, which jumps to zero"
+    )
     return [
         f"'{label}' has seldom come to zero or left it, so its inclusion is uncertain. It is not zero in "
-        f"{inclusion.share[j]:.1%} of the draws, but the density suggests a probability that differs from that "
+        f"{inclusion.share[j]:.1%} of the draws, but the density suggests a probability that differs "
         f"by {inclusion.gap[j]:.2f}.{f' So it is with {unsure - 1:,} more.' * (unsure > 1)} {cure}."
     ]
 

@@ -140,7 +140,7 @@ class Result:
         return self.tempering and self.tempering["log_evidence_error"]  # type: ignore[return-value]
 
     def mode_masses(self) -> Table:
-        """From `Tempered`, a row for each mode that has draws: its ``mass``, the ``mcse``, and where it is."""
+        """From `Tempered`, a row for each mode with draws: its ``mass``, the ``mcse``, and where it is."""
         if self.tempering is None:
             raise InputError("This result has no masses of modes. They come from sampler=pdmp.Tempered().")
         order = np.argsort(-self.tempering["masses"], kind="stable")
@@ -167,13 +167,15 @@ class Result:
         names
             The parameters (``"beta"``) or elements (``"beta[0]"``) to summarise, in order. By default, all.
         """
-        return summarise(self.unwrapped_draws(), self.labels, self.inclusion_probabilities, self.inclusion_errors, names)
+        return summarise(
+            self.unwrapped_draws(), self.labels, self.inclusion_probabilities, self.inclusion_errors, names
+        )
 
     def inclusion_summary(self, names: str | Sequence[str] | None = None) -> Table:
         """A row for each coefficient that has a spike at zero, from the likeliest.
 
         The columns are its ``inclusion`` probability with its ``mcse``, the ``bayes_factor`` for inclusion
-        if the prior is a `SpikeAndSlab`, and its ``mean``, ``sd``, ``q5`` and ``q95`` given that it is included.
+        if the prior is a `SpikeAndSlab`, and its ``mean``, ``sd``, ``q5`` and ``q95`` if it is included.
 
         Parameters
         ----------
@@ -204,7 +206,9 @@ class Result:
         """
         return self._coefficients(names).model_sizes()
 
-    def plot_inclusion(self, names: str | Sequence[str] | None = None, most: int = 30, ax: "Axes | None" = None) -> "Axes":
+    def plot_inclusion(
+        self, names: str | Sequence[str] | None = None, most: int = 30, ax: "Axes | None" = None
+    ) -> "Axes":
         """Draw a bar for each inclusion probability, with two errors either way and a mark at the prior.
 
         Parameters

@@ -83,13 +83,21 @@ def summarise(
         if inclusion is not None:
             columns["inclusion"] = np.broadcast_to(inclusion.get(name, 1.0), shape).ravel()[chosen]
         if inclusion_errors is not None:
-            columns["mcse_inclusion"] = np.broadcast_to(inclusion_errors.get(name, 0.0), shape).ravel()[chosen]
+            columns["mcse_inclusion"] = np.broadcast_to(inclusion_errors.get(name, 0.0), shape).ravel()[
+                chosen
+            ]
         for column, entries in columns.items():
             pieces.setdefault(column, []).extend(entries.tolist())
     located = [pieces.get(name, ()) for name in _IN_PARAMETER_UNITS]
     by_row = [_row_format(mean, sd, low, median, high) for mean, sd, low, median, high in zip(*located)]
     formats: dict[str, str | list[str]] = dict.fromkeys(_IN_PARAMETER_UNITS, by_row)
-    formats |= {"ess_bulk": ",.0f", "ess_tail": ",.0f", "r_hat": ".3f", "inclusion": ".3f", "mcse_inclusion": ".3f"}
+    formats |= {
+        "ess_bulk": ",.0f",
+        "ess_tail": ",.0f",
+        "r_hat": ".3f",
+        "inclusion": ".3f",
+        "mcse_inclusion": ".3f",
+    }
     return Summary(rows, pieces, formats=formats, aliases=labels_by_position(labels, draws))
 
 

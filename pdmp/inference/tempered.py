@@ -55,11 +55,15 @@ def tempering_record(chains: Sequence[Chain], points: Floats) -> Record | None:
 
 def _bridged(replicas: Sequence[Replicas]) -> tuple[float, float]:
     """The log of the ratio of the masses at the fitted leg's ends, and its error by batches."""
-    sums = np.concatenate([own.counts.bridges[: -(-own.counts.sweeps // own.counts.batch_length)] for own in replicas])
+    sums = np.concatenate(
+        [own.counts.bridges[: -(-own.counts.sweeps // own.counts.batch_length)] for own in replicas]
+    )
     with np.errstate(all="ignore"):
         totals = sums.sum(axis=0)
         influences = ((sums / totals) @ [1.0, -1.0]).sum(axis=1)
-        return float((np.log(totals) @ [1.0, -1.0]).sum()), float(np.sqrt(influences @ influences * np.divide(len(sums), len(sums) - 1)))
+        return float((np.log(totals) @ [1.0, -1.0]).sum()), float(
+            np.sqrt(influences @ influences * np.divide(len(sums), len(sums) - 1))
+        )
 
 
 def tempering_notices(chains: Sequence[Chain], record: Record) -> list[Notice]:
@@ -67,23 +71,26 @@ def tempering_notices(chains: Sequence[Chain], record: Record) -> list[Notice]:
     doubts = []
     if record["round_trips"] < _FEWEST_ROUND_TRIPS:
         doubts.append(
-            f"Only {record['round_trips']} round trips came up the ladder to the target, too few to trust the "
+            f"Only {record['round_trips']} round trips came up the ladder, too few to trust the "
             "masses of the modes or the evidence. Run for longer."
         )
     elif record["round_trips_from_reference"] < _FEWEST_WIDE_TRIPS:
         doubts.append(
-            f"Only {record['round_trips_from_reference']} round trips came from the reference, so a mode that "
-            "set-up did not find may be missing. Run for longer, or give Tempered a narrower reference=."
+            f"Only {record['round_trips_from_reference']} round trips came from the reference, so a mode "
+            "that set-up missed may be left out. Run for longer, or give Tempered a narrower reference=."
         )
     runs = sum(own.counts.sweeps * (record["levels"] - 2) for own in replicas)
     if (failures := sum(own.counts.failures for own in replicas)) > _MOST_FAILURES * runs:
         doubts.append(
-            f"The inner sampler broke off in {failures:,} of {runs:,} runs, where the target is not finite or "
-            "too steep, so the draws may be biased. Leave it out, or give Tempered a narrower reference=."
+            f"The inner sampler broke off in {failures:,} of {runs:,} runs, where the target is too steep "
+            "or not finite, so the draws may be biased. Leave it out, or give Tempered a narrower reference=."
         )
     found: list[Notice] = [(text, ConvergenceWarning) for text in doubts]
     if doubt := chains[0].warmup.tuned["ladder"]["doubt"]:
         found.append((f"The log evidence may not be compared between models, since {doubt}.", DataWarning))
     processes = [own.nested.process for own in replicas]
-    inner = (Stats(events=p.events, bound_violations=p.bound_violations, missed_events=p.missed_events) for p in processes)
+    inner = (
+        Stats(events=p.events, bound_violations=p.bound_violations, missed_events=p.missed_events)
+        for p in processes
+    )
     return found + violation_notices(sum(inner, Stats()))

@@ -94,7 +94,7 @@ class StickyRate(HasKappa, WrappedRate[StickyMemory]):
         selection = selection_for(self.kappa, model)
         if not selection.is_plain:
             raise CompositionError(
-                "A sticky Zig-Zag needs a fixed slab on the whole line, and fixed probabilities of inclusion. "
+                "A sticky Zig-Zag needs a fixed slab on the whole line, and fixed inclusions. "
                 "For this prior leave sampler= out, or use pdmp.StickyHMC()."
             )
         return selection.kappa

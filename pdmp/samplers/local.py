@@ -2,10 +2,10 @@
 
 import attrs
 
+from pdmp.density.kappa import Kappa, as_kappa
 from pdmp.density.oracle import Oracle
 from pdmp.engine.local.bound import LocalBound
 from pdmp.engine.local.choice import global_unless_sparse
-from pdmp.density.kappa import Kappa, as_kappa
 from pdmp.rates.canonical import CanonicalRate
 from pdmp.rates.sticky import StickyRate
 from pdmp.samplers.base import Sampler, Setup

@@ -35,7 +35,9 @@ class StickyHMC(Sampler):
     step: float | None = attrs.field(default=None, validator=optional_positive, kw_only=True)
     duration: float | None = attrs.field(default=None, validator=optional_positive, kw_only=True)
     moves: int | None = attrs.field(
-        default=None, validator=lambda _, __, n: n is None or require_count("moves", n, 1), kw_only=True
+        default=None,
+        validator=attrs.validators.optional(lambda _, __, n: require_count("moves", n, 1)),
+        kw_only=True,
     )
 
     def build(self) -> PDMPSimulator:
@@ -75,7 +77,9 @@ class _Sticking(Sampler):
     def build(self) -> PDMPSimulator:
         plain = self.inner.build()
         dynamics = StickyDynamics(**attrs.asdict(plain.dynamics), kappa=self.kappa)  # type: ignore[arg-type]
-        return attrs.evolve(plain, dynamics=dynamics, kernel=AddDropSwap(plain.kernel, self.kappa, self.moves))
+        return attrs.evolve(
+            plain, dynamics=dynamics, kernel=AddDropSwap(plain.kernel, self.kappa, self.moves)
+        )
 
     def sweep(self, dimension: int) -> float:
         return self.inner.sweep(dimension)

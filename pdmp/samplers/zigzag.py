@@ -7,6 +7,7 @@ from pdmp.bounds.adaptive import AdaptiveBound
 from pdmp.bounds.base import BoundStrategy
 from pdmp.bounds.brent import BrentBound
 from pdmp.component import Coordinates
+from pdmp.density.kappa import Kappa, as_kappa
 from pdmp.density.oracle import Oracle
 from pdmp.dynamics.linear import LinearDynamics
 from pdmp.dynamics.speed_up import SpeedUpDynamics
@@ -14,7 +15,6 @@ from pdmp.events.flip import Flip
 from pdmp.events.stick import Stick
 from pdmp.rates.base import SwitchingRate
 from pdmp.rates.canonical import CanonicalRate
-from pdmp.density.kappa import Kappa, as_kappa
 from pdmp.rates.sticky import StickyRate
 from pdmp.samplers.base import Sampler, Setup
 from pdmp.simulator import PDMPSimulator

@@ -118,7 +118,7 @@ def _keeping_its_explorer_2(chain: Record) -> Record:
 
 
 def _to_version_3(kind: str, record: Record) -> Record:
-    """Coordinates may have a funnel, a chain may learn from another's warm-up, and a result has more to report."""
+    """Coordinates may have a funnel, a chain may learn from another, and a result has more to report."""
     record = _with_new_fields_3(record)
     if kind == "result":
         record |= {"inclusion_errors": None, "inclusion_priors": None, "tempering": None}

@@ -37,6 +37,8 @@ class Counts:
         For each leg, the replicas that have come from its end to the target.
     bridges
         For each batch of sweeps and each pair on the fitted leg, the two sums of a geometric bridge.
+    pulls
+        For each level, the sum of the size of the gradient on each axis.
     failures
         The runs of the inner sampler that broke off.
     """
@@ -44,6 +46,7 @@ class Counts:
     rejections: Floats
     arrivals: Integers
     bridges: Floats
+    pulls: Floats
     batch_length: int = 1
     sweeps: int = 0
     failures: int = 0
@@ -51,7 +54,12 @@ class Counts:
     @classmethod
     def of(cls, ladder: Ladder) -> "Counts":
         pairs = len(ladder.betas) - 1
-        return cls(np.zeros(pairs), np.zeros(2, np.int64), np.zeros((_BATCHES, pairs - ladder.top, 2)))
+        return cls(
+            np.zeros(pairs),
+            np.zeros(2, np.int64),
+            np.zeros((_BATCHES, pairs - ladder.top, 2)),
+            np.zeros(ladder.starts.shape),
+        )
 
     def batch(self) -> Floats:
         """The sums to which this sweep adds. Once all batches are full, they are joined in pairs."""
@@ -87,7 +95,7 @@ class Replicas:
     gaps: Floats
     origins: Integers
     state: State
-    gradient: Floats
+    gradients: Floats
 
 
 @attrs.frozen(eq=False)
@@ -122,7 +130,7 @@ class Exchange(EventKernel[Replicas]):
             gaps=np.zeros((levels, 2)),
             origins=np.full(levels, _NEITHER),
             state=nested.last.copy(),
-            gradient=np.zeros(target.dimension),
+            gradients=np.zeros((3, target.dimension)),
         )
 
     def kinds(self) -> set[int]:
@@ -178,10 +186,15 @@ class Exchange(EventKernel[Replicas]):
     def _measure(self, level: int) -> None:
         memory = self.memory
         y = memory.positions[level]
-        potential = self.target.evaluate(y, memory.gradient)
+        potential = self.target.evaluate(y, memory.gradients[-1])
         potential = potential if math.isfinite(potential) else math.inf
-        memory.gaps[level, WIDE] = potential - memory.heated.wide.evaluate(y, memory.gradient)
-        memory.gaps[level, FITTED] = potential - memory.heated.fitted.evaluate(y, memory.gradient)
+        memory.gaps[level, WIDE] = potential - memory.heated.wide.evaluate(y, memory.gradients[WIDE])
+        memory.gaps[level, FITTED] = potential - memory.heated.fitted.evaluate(y, memory.gradients[FITTED])
+        beta, end = memory.heated.betas[level], WIDE if level < memory.heated.top else FITTED
+        for i in range(len(y)):
+            memory.counts.pulls[level, i] += abs(
+                beta * memory.gradients[-1, i] + (1.0 - beta) * memory.gradients[end, i]
+            )
 
     def _add_to_bridges(self) -> None:
         memory = self.memory
@@ -200,7 +213,10 @@ class Exchange(EventKernel[Replicas]):
         if rng.random() < chance:
             _swap_rows(memory.positions, level)
             _swap_rows(memory.gaps, level)
-            memory.origins[level], memory.origins[level + 1] = memory.origins[level + 1], memory.origins[level]
+            memory.origins[level], memory.origins[level + 1] = (
+                memory.origins[level + 1],
+                memory.origins[level],
+            )
 
 
 def _swap_rows(rows: Floats, first: int) -> None:

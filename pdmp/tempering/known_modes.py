@@ -80,7 +80,9 @@ class KnownModes:
         def evaluate(z: Floats) -> tuple[Floats, Floats]:
             out = self._gradients(coordinates.to_target(z))
             is_finite = np.isfinite(out).all(axis=1)
-            return np.where(is_finite, out[:, -1], np.inf), coordinates.whiten_gradient(np.nan_to_num(out[:, :-1]))
+            return np.where(is_finite, out[:, -1], np.inf), coordinates.whiten_gradient(
+                np.nan_to_num(out[:, :-1])
+            )
 
         ends, potentials = [], []
         with np.errstate(all="ignore"):
@@ -97,13 +99,17 @@ class KnownModes:
 
     def _rough_coordinates(self, x: Floats) -> Preconditioner:
         d = len(x)
-        return Preconditioner(x, conditional_widths(self._gradients, x, np.arange(d), np.ones(d), np.zeros(d)))
+        return Preconditioner(
+            x, conditional_widths(self._gradients, x, np.arange(d), np.ones(d), np.zeros(d))
+        )
 
     def _is_new(self, peak: Floats) -> bool:
         """Whether a barrier parts it from the nearest peak that has been seen."""
         if not self._seen:
             return True
-        nearest = min(self._seen, key=lambda fit: fit.squared_distance(peak - fit.peak + fit.coordinates.shift))
+        nearest = min(
+            self._seen, key=lambda fit: fit.squared_distance(peak - fit.peak + fit.coordinates.shift)
+        )
         return has_barrier(potentials_between(self._gradients, nearest.peak, peak))
 
     def _add(self, peak: Floats) -> None:
@@ -114,10 +120,19 @@ class KnownModes:
         finally:
             self._oracle.setup.charge(warmup.stats)
         coordinates = warmup.run.preconditioner.without_funnel()
-        fit = Fit(peak, coordinates, warmup.schedule.mean_potential, warmup.run.last_draw(), self._weigh(coordinates))
+        fit = Fit(
+            peak,
+            coordinates,
+            warmup.schedule.mean_potential,
+            warmup.run.last_draw(),
+            self._weigh(coordinates),
+        )
         self._seen.append(fit)
         near = _SAME_PLACE**2 + _NOISE_PER_DIMENSION * len(peak)
-        if any(max(a.squared_distance(fit.coordinates.shift), fit.squared_distance(a.coordinates.shift)) < near for a in self.fits):
+        if any(
+            max(a.squared_distance(fit.coordinates.shift), fit.squared_distance(a.coordinates.shift)) < near
+            for a in self.fits
+        ):
             self._wasted += 1
             return
         fits = sorted([*self.fits, fit], key=lambda fit: -fit.log_mass)

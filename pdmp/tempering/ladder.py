@@ -32,8 +32,8 @@ class Ladder:
         The fitted end, as in `Mixture`.
     log_mass
         A guess at the log of the integral of exp(-U), which keeps the sums for the evidence in range.
-    starts
-        A position for each level.
+    starts, stretches
+        For each level, a position, and the factor on each axis by which its width is not a Gaussian's.
     reference, doubt
         What the wide end is, in words, and any reason why the evidence cannot be compared between models.
     """
@@ -47,11 +47,12 @@ class Ladder:
     roots: Floats
     log_mass: float
     starts: Floats
+    stretches: Floats
     reference: str
     doubt: str
 
     def to_record(self) -> Record:
-        return attrs.asdict(self)
+        return attrs.asdict(self, recurse=False)
 
     def wide(self) -> Mixture:
         return Mixture.of(np.ones(1), self.centre[None], self.spread[None, None])
@@ -60,15 +61,18 @@ class Ladder:
         return Mixture.of(self.weights, self.means, self.roots)
 
     def scales(self) -> Floats:
-        """The width of the heaviest mode at each level, on each axis, if it is Gaussian."""
+        """The width of a mode at each level, on each axis."""
         levels = np.arange(len(self.betas))[:, None]
         betas = np.where(levels < self.top, self.betas[:, None], 1.0)
-        return (betas + (1 - betas) / self.spread**2) ** -0.5 * (1 + _APART * levels)
+        gaussian = (betas + (1 - betas) / self.spread**2) ** -0.5
+        return np.minimum(self.stretches * gaussian, np.maximum(self.spread, gaussian)) * (
+            1 + _APART * levels
+        )
 
 
 @attrs.define(eq=False)
 class Heated:
-    """The density of one `level`, divided by its scales. It stands in for the gradient of the inner sampler."""
+    """The density of one `level`, divided by its scales. It is the inner sampler's gradient."""
 
     target: Evaluator
     wide: Mixture

@@ -1,4 +1,4 @@
-"""The wide end of the ladder: a Gaussian on the unconstrained scale, which covers the prior if that is known."""
+"""The wide end of the ladder: a Gaussian on the unconstrained scale, which covers any known prior."""
 
 import contextlib
 from collections.abc import Mapping
@@ -43,7 +43,9 @@ class Reference:
 
 def require_reference(reference: object) -> None:
     laws = reference.values() if isinstance(reference, Mapping) else [reference]
-    if reference is not None and not all(hasattr(law, "sample") and hasattr(law, "event_shape") for law in laws):
+    if reference is not None and not all(
+        hasattr(law, "sample") and hasattr(law, "event_shape") for law in laws
+    ):
         raise InputError(
             "reference= takes a torch distribution on the constrained scale, or a dict of them by parameter, "
             f"such as Normal(0.0, 50.0); got {reference!r}."
@@ -88,8 +90,12 @@ def _given_draws(model: Density, given: Any) -> Floats:
             drawn = law.expand(shape[: len(shape) - len(law.event_shape)]).sample((DRAWS,))
             columns[name] = drawn.double().numpy().reshape(DRAWS, *shape)
         except (RuntimeError, ValueError) as error:
-            raise InputError(f"The reference {law!r} does not fit '{name}', whose shape is {shape}.") from error
-    draws = _unconstrained(model, [start | {name: np.array(x[i]) for name, x in columns.items()} for i in range(DRAWS)])
+            raise InputError(
+                f"The reference {law!r} does not fit '{name}', whose shape is {shape}."
+            ) from error
+    draws = _unconstrained(
+        model, [start | {name: np.array(x[i]) for name, x in columns.items()} for i in range(DRAWS)]
+    )
     if draws is None:
         raise InputError("The draws of reference= are not inside the supports of the parameters.")
     return draws
@@ -111,7 +117,12 @@ def _near_the_prior(model: RowDensity, rng: Generator) -> Floats:
 
     d = model.dimension
     with np.errstate(all="ignore"):
-        descent = Descents(lambda z: ((out := gradients(z))[:, -1], out[:, :-1]), model.start[None].copy(), np.zeros((1, d)), 0.0)
+        descent = Descents(
+            lambda z: ((out := gradients(z))[:, -1], out[:, :-1]),
+            model.start[None].copy(),
+            np.zeros((1, d)),
+            0.0,
+        )
         for _ in range(_NEWTON_STEPS):
             descent.step()
         mode = descent.z[0]

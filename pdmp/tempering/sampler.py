@@ -66,15 +66,17 @@ class Tempered(Sampler):
         traits = inner.traits
         if traits.atoms or traits.random or traits.local or traits.proved or inner.coordinates() != "affine":
             raise CompositionError(
-                f"Tempered changes the density and the coordinates at each level, which {self.sampler!r} does "
-                "not allow. Wrap a sampler that is not sticky, local, subsampled or tempered, and whose bound "
-                "is neither proved nor asserted."
+                f"Tempered changes the density and the coordinates at each level, which {self.sampler!r} "
+                "does not allow. Wrap a sampler that is not sticky, local, subsampled or tempered, and whose "
+                "bound is neither proved nor asserted."
             )
 
     def build(self) -> PDMPSimulator:
         inner = self._inner()
         kernel = Exchange({"inner": inner, "ladder": self.ladder})
-        return PDMPSimulator(_Resting(), StretchRate(1.0), _InnerBound(inner.bound.event_time_guarantee()), kernel)
+        return PDMPSimulator(
+            _Resting(), StretchRate(1.0), _InnerBound(inner.bound.event_time_guarantee()), kernel
+        )
 
     def coordinates(self) -> Coordinates:
         return "fixed"
@@ -95,7 +97,9 @@ class Tempered(Sampler):
     def freeze(self, memories: Sequence[object]) -> Record:
         """Forget the burn-in. With the ladder among what was tuned, a saved chain goes on with its own."""
         assert self.ladder is not None
-        next(memory for memory in memories if isinstance(memory, Replicas)).counts = Counts.of(Ladder(**self.ladder))
+        next(memory for memory in memories if isinstance(memory, Replicas)).counts = Counts.of(
+            Ladder(**self.ladder)
+        )
         return {"ladder": self.ladder}
 
     def sweep(self, dimension: int) -> float:

@@ -24,6 +24,7 @@ _FIRST_FITTED_BETAS = np.linspace(0.0, 1.0, 4)
 _REFUSALS_PER_PAIR = 0.4  # a little under the half at which round trips are cheapest in theory
 _MOST_PAIRS = 200  # on a leg
 _BELOW_THE_LOWEST = 6.0  # where beta = 0 is taken to lie, on the log scale, below the next level
+_STRETCHES = (0.2, 100.0)  # the least and the most. The inner sampler copes with rare steep places by itself
 _EVEN_SHARE = 0.2  # of the fitted mixture, in case a mode's mass was misjudged
 _DENSE_DIMENSIONS = 200  # the most for full covariances, which cost d^2 for each mode and gradient
 _COVERED_SDS = 3.0  # of each mode, that a guessed reference is widened to cover
@@ -39,7 +40,8 @@ def tuned_ladder(
     modes = KnownModes(oracle, rng)
     modes.search(np.vstack([model.start, wide.draws]))
     modes.search(_more_starts(model.start, wide, modes.fits, rng))
-    legs = [(betas, np.tile(modes.fits[0].position, (len(betas), 1))) for betas in (_FIRST_WIDE_BETAS, _FIRST_FITTED_BETAS)]
+    first = np.array([modes.fits[0].position, np.ones(model.dimension)])
+    legs = [(betas, np.tile(first, (len(betas), 1, 1))) for betas in (_FIRST_WIDE_BETAS, _FIRST_FITTED_BETAS)]
     for sweeps in _ROUNDS:
         coordinates, ladder = _assembled(wide, modes.fits, legs)
         simulator = compose(ladder)
@@ -48,10 +50,12 @@ def tuned_ladder(
         oracle.setup.charge(run.stats)
         (replicas,) = run.state.memories
         assert isinstance(replicas, Replicas)
-        x, refusals, top = coordinates.to_target(replicas.positions), replicas.counts.rejections / sweeps, ladder.top
+        x, top = coordinates.to_target(replicas.positions), ladder.top
+        rows = np.stack([x, _stretches(ladder, replicas.counts.pulls / sweeps)], axis=1)
+        refusals = replicas.counts.rejections / sweeps
         legs = [
-            _respaced(ladder.betas[: top + 1], x[: top + 1], refusals[:top]),
-            _respaced(ladder.betas[: top - 1 : -1], x[: top - 1 : -1], refusals[: top - 1 : -1]),
+            _respaced(ladder.betas[: top + 1], rows[: top + 1], refusals[:top]),
+            _respaced(ladder.betas[: top - 1 : -1], rows[: top - 1 : -1], refusals[: top - 1 : -1]),
         ]
         modes.search(x)
     return _assembled(wide, modes.fits, legs)
@@ -71,8 +75,18 @@ def _more_starts(start: Floats, wide: Reference, fits: list[Fit], rng: Generator
     return np.vstack([bases + lengths * wide.spread * directions, *mirrored])
 
 
-def _respaced(betas: Floats, positions: Floats, refusals: Floats) -> tuple[Floats, Floats]:
-    """A leg from its end to the target, with levels between which exchanges are equally often refused."""
+def _stretches(ladder: Ladder, pulls: Floats) -> Floats:
+    """Those of a `Ladder`, given the mean size of each gradient. That measures a mode, and not their span."""
+    gaussian = attrs.evolve(ladder, stretches=np.ones(pulls.shape)).scales()
+    with np.errstate(all="ignore"):
+        return np.clip(np.nan_to_num(np.sqrt(2 / np.pi) / (pulls * gaussian), nan=1.0), *_STRETCHES)
+
+
+def _respaced(betas: Floats, rows: Floats, refusals: Floats) -> tuple[Floats, Floats]:
+    """A leg from its end to the target, with levels between which exchanges are equally often refused.
+
+    `rows` has each level's position and stretches.
+    """
     barrier = np.append(0.0, np.cumsum(refusals + 1e-3))
     pairs = int(np.clip(np.ceil(barrier[-1] / _REFUSALS_PER_PAIR), 1, _MOST_PAIRS))
     wanted = np.linspace(0.0, barrier[-1], pairs + 1)
@@ -82,10 +96,12 @@ def _respaced(betas: Floats, positions: Floats, refusals: Floats) -> tuple[Float
         found = np.where(wanted < barrier[1], betas[1] * wanted / barrier[1], found)
     found[[0, -1]] = 0.0, 1.0
     # Each takes the replica of the next level up, since the one at the end may be outside the support.
-    return found, positions[np.clip(np.searchsorted(betas, found), 1, len(betas) - 1)]
+    return found, rows[np.clip(np.searchsorted(betas, found), 1, len(betas) - 1)]
 
 
-def _assembled(wide: Reference, fits: list[Fit], legs: list[tuple[Floats, Floats]]) -> tuple[Preconditioner, Ladder]:
+def _assembled(
+    wide: Reference, fits: list[Fit], legs: list[tuple[Floats, Floats]]
+) -> tuple[Preconditioner, Ladder]:
     """In coordinates that whiten the heaviest mode, and in which the wide end has no correlations."""
     d = len(wide.centre)
     means = np.array([fit.coordinates.shift for fit in fits])
@@ -102,7 +118,8 @@ def _assembled(wide: Reference, fits: list[Fit], legs: list[tuple[Floats, Floats
         coordinates = Preconditioner(means[0], scales[0], dense=axes)
         roots, widths = np.linalg.solve(axes, factors / scales[0][:, None]), 1 / sizes
     masses = np.array([fit.log_mass for fit in fits])
-    (wide_betas, wide_positions), (fitted_betas, fitted_positions) = legs
+    (wide_betas, wide_rows), (fitted_betas, fitted_rows) = legs
+    positions, stretches = np.concatenate([wide_rows, fitted_rows[-2::-1]]).swapaxes(0, 1)
     ladder = Ladder(
         betas=np.append(wide_betas, fitted_betas[-2::-1]),
         top=len(wide_betas) - 1,
@@ -112,9 +129,12 @@ def _assembled(wide: Reference, fits: list[Fit], legs: list[tuple[Floats, Floats
         means=coordinates.from_target(means),
         roots=roots,
         log_mass=float(logsumexp(masses)) - coordinates.log_determinant(),
-        starts=coordinates.from_target(np.vstack([wide_positions, fitted_positions[-2::-1]])),
+        starts=coordinates.from_target(positions),
+        stretches=stretches,
         reference=wide.description,
         doubt=wide.doubt,
     )
     sds = f"{spread.min():.3g}" + (f" to {spread.max():.3g}" if np.ptp(spread) else "")
-    return coordinates, attrs.evolve(ladder, reference=f"{wide.description}, with sds of {sds} on the unconstrained scale")
+    return coordinates, attrs.evolve(
+        ladder, reference=f"{wide.description}, with sds of {sds} on the unconstrained scale"
+    )

@@ -18,8 +18,6 @@ from pdmp.engine.parts import ChainParts, every_part, selection_of
 from pdmp.engine.run import Run
 from pdmp.errors import CompilationError, InputError
 from pdmp.events.velocities import Velocities
-from pdmp.rates.base import WrappedRate
-from pdmp.rates.sticky import StickyRate
 from pdmp.samplers.base import Sampler
 from pdmp.state import State
 from pdmp.testing.known import KnownTarget, known_targets

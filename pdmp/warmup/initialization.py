@@ -42,7 +42,7 @@ def jitter(evaluate: Evaluate, start: Floats, rng: Generator, is_free: np.ndarra
     It is drawn back until the potential is not far above that at `start`, so a good start is not thrown away.
     """
     step = rng.uniform(-JITTER_RADIUS, JITTER_RADIUS, len(start)) * is_free
-    gap = large_potential_gap(np.count_nonzero(step))
+    gap = large_potential_gap(int(np.count_nonzero(step)))
     here = evaluate(start)
     for _ in range(_JITTER_TRIES):
         there = _try(evaluate, start + step)
@@ -110,7 +110,7 @@ def descend(
     x = start
     here = evaluate(start)
     moving = np.count_nonzero(is_free + start) if np.ndim(is_free) else len(start)  # not those on an atom
-    worthwhile = large_potential_gap(moving) if level is None else _SMALL_GAP
+    worthwhile = large_potential_gap(int(moving)) if level is None else _SMALL_GAP
     floor = -math.inf if level is None else level
     with np.errstate(all="ignore"):
         for _ in range(_RESTARTS):

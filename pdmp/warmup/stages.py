@@ -34,7 +34,13 @@ from pdmp.warmup.initialization import (
 )
 from pdmp.warmup.lesson import Lesson
 from pdmp.warmup.schedule import MOST_SWEEPS, Schedule
-from pdmp.warmup.sticky import jumping_selection, measure_sticky_window, movable, sparse_start, with_measured_scales
+from pdmp.warmup.sticky import (
+    jumping_selection,
+    measure_sticky_window,
+    movable,
+    sparse_start,
+    with_measured_scales,
+)
 from pdmp.warmup.window import Window, measure_window
 
 NEW = "new"
@@ -335,7 +341,11 @@ class Warmup:
         # At a poor start, the pull of the data can hide a term that autograd does not see.
         # Where the target is far from Gaussian, rounding could pass for one.
         is_smooth = self._oracle.model.selection is None or x.all()
-        if self._checks_gradient and is_smooth and window.findings.divergence < _NEARLY_GAUSSIAN * self._dimension:
+        if (
+            self._checks_gradient
+            and is_smooth
+            and window.findings.divergence < _NEARLY_GAUSSIAN * self._dimension
+        ):
             with counting_checks() as checks:
                 self._oracle.model.faults.check_slopes(self._oracle.model, x)
             self._earlier_stats = sum(checks, self._earlier_stats)

@@ -45,7 +45,9 @@ def sparse_start(run: Run, selection: Selection, rng: Generator) -> Floats:
     return jitter(run.gradient_at, np.where(is_kept, run.oracle.model.start, 0.0), rng, is_kept)
 
 
-def with_measured_scales(run: Run, selection: Selection, x: Floats, scale: Floats, may_probe: bool | None) -> Preconditioner:
+def with_measured_scales(
+    run: Run, selection: Selection, x: Floats, scale: Floats, may_probe: bool | None
+) -> Preconditioner:
     """The scales, with each coefficient's width at x. All are measured at first, when `may_probe` is None."""
     axes = np.flatnonzero(selection.has_atom)
     scale = np.array(scale)

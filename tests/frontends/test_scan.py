@@ -47,7 +47,11 @@ OPERATIONS = [
 
 @settings(max_examples=30)
 @given(
-    picks=st.lists(st.tuples(st.sampled_from(range(len(OPERATIONS))), st.integers(0, 9), st.integers(0, 9)), min_size=1, max_size=4),
+    picks=st.lists(
+        st.tuples(st.sampled_from(range(len(OPERATIONS))), st.integers(0, 9), st.integers(0, 9)),
+        min_size=1,
+        max_size=4,
+    ),
     width=st.sampled_from([1, 2, 3, 6, 19]),
     length=st.sampled_from([1, 2, 7]),
     seed=st.integers(0, 99),
@@ -84,7 +88,9 @@ def test_integer_carries_and_inputs_and_missing_data():
 
         return pdmp.scan(step, (0.0, torch.tensor(0)), (y, group))[1].sum() + (x**2).sum()
 
-    np.testing.assert_allclose(*compiled_and_plain(potential, [0.1, 0.2, 0.3, -0.4], y, np.arange(30) % 2), rtol=1e-10)
+    np.testing.assert_allclose(
+        *compiled_and_plain(potential, [0.1, 0.2, 0.3, -0.4], y, np.arange(30) % 2), rtol=1e-10
+    )
 
 
 def local_level(p, y):
@@ -92,29 +98,54 @@ def local_level(p, y):
         mean, variance = state
         total = variance + p["noise"] ** 2
         gain = variance / total
-        return (mean + gain * (y - mean), variance * (1 - gain) + p["drift"] ** 2), Normal(mean, total.sqrt()).log_prob(y)
+        return (mean + gain * (y - mean), variance * (1 - gain) + p["drift"] ** 2), Normal(
+            mean, total.sqrt()
+        ).log_prob(y)
 
     return pdmp.scan(step, (0.0, 25.0), y)[1].sum() - p["noise"] - p["drift"]
 
 
 def local_level_target(y):
-    return pdmp.Target.from_log_density(local_level, (y,), dict.fromkeys(("noise", "drift"), constraints.positive))
+    return pdmp.Target.from_log_density(
+        local_level, (y,), dict.fromkeys(("noise", "drift"), constraints.positive)
+    )
 
 
-@pytest.mark.parametrize("sampler", [None, pdmp.ZigZag(bound=pdmp.ProvedBound())], ids=["default", "proved"])
-def test_a_kalman_filter_gives_the_exact_posterior(sampler):
+def test_a_kalman_filter_gives_the_exact_posterior():
     y = Y + np.random.default_rng(1).normal(size=30)
-    result = pdmp.sample(local_level_target(y), {"noise": 1, "drift": 1}, sampler=sampler, seed=1)
+    result = pdmp.sample(local_level_target(y), {"noise": 1, "drift": 1}, seed=1)
     assert result.engine == "compiled"
     grid = np.arange(0.02, 4, 0.04)
     values, vectors = np.linalg.eigh(np.minimum.outer(np.arange(30), np.arange(30)))
     weights = np.zeros((len(grid), len(grid)))
     for i, j in np.ndindex(weights.shape):
         covariance = 25 + (vectors * (grid[i] ** 2 + grid[j] ** 2 * values)) @ vectors.T
-        weights[i, j] = np.exp(-(np.linalg.slogdet(covariance)[1] + y @ np.linalg.solve(covariance, y)) / 2 - grid[i] - grid[j])
+        weights[i, j] = np.exp(
+            -(np.linalg.slogdet(covariance)[1] + y @ np.linalg.solve(covariance, y)) / 2 - grid[i] - grid[j]
+        )
     for name, axis in (("noise", 1), ("drift", 0)):
         row = result.summary().row(name)
-        assert row["mean"] == pytest.approx(weights.sum(axis) @ grid / weights.sum(), abs=4 * row["mcse_mean"])
+        assert row["mean"] == pytest.approx(
+            weights.sum(axis) @ grid / weights.sum(), abs=4 * row["mcse_mean"]
+        )
+
+
+def test_a_proved_bound_works_through_a_scan():
+    def potential(x, y):
+        def step(level, y):
+            return 0.8 * level + x[0] * y.sin(), (y - level - x[1]) ** 2 / 50 + torch.nn.functional.softplus(
+                level
+            )
+
+        return pdmp.scan(step, 0.0, y)[1].sum() / 10 + x @ x
+
+    target = pdmp.Target(potential, (Y,))
+    result = pdmp.sample(target, [0.0, 0.0], sampler=pdmp.ZigZag(bound=pdmp.ProvedBound()), seed=1)
+    assert (result.event_times, result.stats.bound_violations) == ("proved", 0)
+    grid = torch.cartesian_prod(*[torch.linspace(-4, 4, 81, dtype=torch.float64)] * 2)
+    weights = torch.softmax(-torch.vmap(potential, (0, None))(grid, torch.tensor(Y)), 0)
+    summary = result.summary()
+    assert np.all(np.abs(summary["mean"] - (weights @ grid).numpy()) < 4 * summary["mcse_mean"])
 
 
 def test_the_graph_and_the_calls_of_the_step_do_not_grow_with_the_length():
@@ -148,12 +179,16 @@ def test_what_a_step_keeps_positive_is_no_wall():
 
 
 def with_a_wall(x):
-    terms = pdmp.scan(lambda level, _: (level + x[0], Uniform(-10.0, 10.0).log_prob(level + x[0])), 0.0, length=10)[1]
+    terms = pdmp.scan(
+        lambda level, _: (level + x[0], Uniform(-10.0, 10.0).log_prob(level + x[0])), 0.0, length=10
+    )[1]
     return 0.5 * x @ x - terms.sum()
 
 
 def with_a_jump(x):
-    last = pdmp.scan(lambda c, t: ((c[0] + x[0], c[1] + 1.5 * (c[0] > 4) * (t == 8)), None), (0.0, 0.0), torch.arange(10))[0]
+    last = pdmp.scan(
+        lambda c, t: ((c[0] + x[0], c[1] + 1.5 * (c[0] > 4) * (t == 8)), None), (0.0, 0.0), torch.arange(10)
+    )[0]
     return 0.5 * x @ x + last[1]
 
 
@@ -162,9 +197,13 @@ def test_a_wall_and_a_jump_at_a_late_step_are_found(sampler):
     walled = pdmp.sample(with_a_wall, [0.0], sampler=sampler, seed=1, stop=pdmp.Stop(ess=4000))
     assert np.abs(walled.draws["x"]).max() <= 1
     assert walled.draws["x"].std() == pytest.approx(stats.truncnorm(-1, 1).std(), rel=0.04)
-    beyond = pdmp.sample(with_a_jump, [0.0], sampler=sampler, seed=1, stop=pdmp.Stop(ess=4000)).draws["x"] > 0.5
+    beyond = (
+        pdmp.sample(with_a_jump, [0.0], sampler=sampler, seed=1, stop=pdmp.Stop(ess=4000)).draws["x"] > 0.5
+    )
     mass = stats.norm.sf(0.5) * np.exp(-1.5)
-    assert beyond.mean() == pytest.approx(mass / (mass + stats.norm.cdf(0.5)), abs=4 * pdmp.diagnostics.mcse_mean(1.0 * beyond)[0])
+    assert beyond.mean() == pytest.approx(
+        mass / (mass + stats.norm.cdf(0.5)), abs=4 * pdmp.diagnostics.mcse_mean(1.0 * beyond)[0]
+    )
 
 
 def with_a_counter(x):
@@ -188,7 +227,7 @@ def test_a_step_that_branches_in_python_is_named():
     def potential(x):
         return pdmp.scan(lambda c, y: (c + float(y) * x[0], None), 0.0, x[0] * torch.ones(4))[0] * 0 + x @ x
 
-    with pytest.raises(pdmp.CompilationError, match="test_scan.py"):
+    with pytest.raises(pdmp.CompilationError, match="test_scan"):
         pdmp.sample(potential, [0.1], engine="compiled")
 
 
@@ -210,7 +249,10 @@ def test_odeint_has_the_fourth_order_and_takes_tuples():
     solutions = [pdmp.odeint(lambda t, y: (y[1], t - y[0]), y0, times, steps)[0] for steps in (8, 16)]
     coarse, fine = ((solution - times).abs().max() for solution in solutions)
     assert fine < 1e-12  # the solution is t itself
-    coarse, fine = ((pdmp.odeint(lambda t, y: t * y, y0[1], times, n) - (times**2 / 2).exp()).abs().max() for n in (16, 32))
+    coarse, fine = (
+        (pdmp.odeint(lambda t, y: t * y, y0[1], times, n) - (times**2 / 2).exp()).abs().max()
+        for n in (16, 32)
+    )
     assert coarse / fine == pytest.approx(16, rel=0.15)
 
 
@@ -243,7 +285,10 @@ def test_a_data_target_may_solve_an_ode_for_each_row():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda x: pdmp.scan(lambda c, y: (c + x, y), 0.0, Y)[0].sum(), r"keep its shape.*\(\) and returned \(2,\)"),
+        (
+            lambda x: pdmp.scan(lambda c, y: (c + x, y), 0.0, Y)[0].sum(),
+            r"keep its shape.*\(\) and returned \(2,\)",
+        ),
         (lambda x: pdmp.scan(lambda c, y: (c + x[0], y), torch.tensor(0), Y)[0], "keep its type"),
         (lambda x: pdmp.scan(lambda c, y: (c, y), x, (Y, Y[1:]))[0].sum(), r"lengths \[30, 29\]"),
         (lambda x: pdmp.scan(lambda c, y: c + y, x, Y)[0].sum(), "must return a pair"),

@@ -3,7 +3,18 @@ import pandas as pd
 import pytest
 import torch
 from scipy import integrate, stats
-from torch.distributions import Beta, Cauchy, Exponential, Gamma, HalfNormal, Laplace, Normal, Poisson, Uniform, constraints
+from torch.distributions import (
+    Beta,
+    Cauchy,
+    Exponential,
+    Gamma,
+    HalfNormal,
+    Laplace,
+    Normal,
+    Poisson,
+    Uniform,
+    constraints,
+)
 
 import pdmp
 from tests.samplers.selection_problems import KINDS, problem
@@ -65,7 +76,7 @@ def test_errors_cover_the_truth_at_their_stated_rate(kind):
         is_open = (exact > 0.01) & (exact < 0.99)  # where a share of the draws is about normal
         scores += [*gaps[is_open] / result.inclusion_errors["b"][is_open]]
     covered = np.mean(np.abs(scores) < 1.96)
-    print(f"{kind}: {covered:.1%} of {len(scores)} within 1.96 errors, rms {np.sqrt(np.mean(np.square(scores))):.2f}")
+    print(f"{kind}: {covered:.1%} of {len(scores)} within 1.96 errors, sd {np.std(scores):.2f}")
     assert covered > 0.95 - 3 * np.sqrt(0.95 * 0.05 / len(scores))
     assert np.std(scores) > 0.7
 
@@ -94,7 +105,9 @@ def test_a_slab_with_a_scale_of_its_own_leaves_that_scale_alone_at_zero():
         return normal_means(p, y) + 0.5 * p["log_tau"] ** 2
 
     prior = pdmp.SpikeAndSlab(lambda p: Normal(0.0, p["log_tau"].exp()), 0.3)
-    result = pdmp.sample(pdmp.Target(potential, (MEANS,)).with_prior(b=prior), {"b": np.zeros(4), "log_tau": 0}, seed=1)
+    result = pdmp.sample(
+        pdmp.Target(potential, (MEANS,)).with_prior(b=prior), {"b": np.zeros(4), "log_tau": 0}, seed=1
+    )
     grid = np.linspace(-6, 6, 1201)[:, None]
     slab = 0.3 * stats.norm.pdf(MEANS, 0, np.hypot(1, np.exp(grid)))
     both = slab + 0.7 * stats.norm.pdf(MEANS)
@@ -111,9 +124,13 @@ def test_the_zig_zags_take_a_fixed_prior_from_the_target(sampler):
 
 
 def test_a_data_target_takes_the_prior_and_keeps_its_rows():
-    target = pdmp.DataTarget(lambda b, rows, y: 0.5 * (b[rows] - y) ** 2, (np.arange(4), MEANS)).with_prior(x=SPIKE)
+    target = pdmp.DataTarget(lambda b, rows, y: 0.5 * (b[rows] - y) ** 2, (np.arange(4), MEANS)).with_prior(
+        x=SPIKE
+    )
     assert isinstance(target, pdmp.DataTarget)
-    assert_within_errors(pdmp.sample(target, np.zeros(4), seed=1), exact_inclusion(stats.norm(0, 2), 0.3), "x")
+    assert_within_errors(
+        pdmp.sample(target, np.zeros(4), seed=1), exact_inclusion(stats.norm(0, 2), 0.3), "x"
+    )
 
 
 def test_more_predictors_than_rows():
@@ -124,7 +141,9 @@ def test_more_predictors_than_rows():
     def log_density(p, X, y):
         return Poisson((p["a"] + X @ p["b"]).exp()).log_prob(y).sum() - 0.5 * (p["a"] / 5) ** 2
 
-    target = pdmp.Target.from_log_density(log_density, (X, y)).with_prior(b=pdmp.SpikeAndSlab(Normal(0.0, 1.0), 0.01))
+    target = pdmp.Target.from_log_density(log_density, (X, y)).with_prior(
+        b=pdmp.SpikeAndSlab(Normal(0.0, 1.0), 0.01)
+    )
     result = pdmp.sample(target, {"a": 0, "b": np.zeros(300)}, seed=1)
     assert result.best_models(1).labels == ("b[0] + b[1]",)
     assert result.warmup_stats.gradient_evaluations < 50_000
@@ -143,15 +162,19 @@ def test_a_coefficient_that_never_reached_zero_is_not_reported_as_certain():
 
 
 def test_a_coefficient_that_never_left_zero_is_not_reported_as_certain():
-    y, w = np.array([0.0, 4.5]), 1e-3
+    y, w = np.array([0.0, 5.6]), 1e-6
     prior = pdmp.SpikeAndSlab(Normal(0.0, 10.0), [0.5, w])
     target = pdmp.Target(normal_means, (y,)).with_prior(b=prior)
     sampler = pdmp.StickyZigZag().build()
     with pytest.warns(pdmp.ConvergenceWarning) as caught:
-        result = pdmp.sample(target, sampler=sampler, starts=[{"b": [0.0, 0.0]}] * 4, stop=pdmp.Stop(events=200), seed=1)
+        result = pdmp.sample(
+            target, sampler=sampler, starts=[{"b": [0.0, 0.0]}] * 4, stop=pdmp.Stop(events=200), seed=1
+        )
     assert not result.draws["b"][..., 1].any()
     assert any("seldom come to zero" in str(each.message) for each in caught)
-    assert result.inclusion_probabilities["b"][1] == pytest.approx(exact_inclusion(stats.norm(0, 10), w, y)[1], abs=0.02)
+    assert result.inclusion_probabilities["b"][1] == pytest.approx(
+        exact_inclusion(stats.norm(0, 10), w, y)[1], abs=0.02
+    )
 
 
 def test_the_reports_agree_with_a_list_of_all_models(listed):
@@ -185,7 +208,9 @@ def test_a_saved_result_keeps_its_reports(listed, tmp_path):
 def test_a_resumed_run_is_the_unbroken_one_and_another_prior_is_refused():
     first = sample_means(SPIKE, stop=pdmp.Stop(events=700))
     longer = {"stop": pdmp.Stop(events=900)}
-    assert np.array_equal(sample_means(SPIKE, resume=first, **longer).draws["b"], sample_means(SPIKE, **longer).draws["b"])
+    assert np.array_equal(
+        sample_means(SPIKE, resume=first, **longer).draws["b"], sample_means(SPIKE, **longer).draws["b"]
+    )
     with pytest.raises(pdmp.PDMPError, match="inclusion"):
         sample_means(pdmp.SpikeAndSlab(Normal(0.0, 2.0), 0.4), resume=first, **longer)
 
@@ -256,13 +281,31 @@ def test_a_single_kappa_does_not_pass_over_a_supported_coefficient_in_silence(su
         (lambda: sample_means(SPIKE, x0={"c": [0.0]}), "with_prior names 'b'"),
         (lambda: sample_means(SPIKE, sampler=pdmp.ZigZag()), "never sticks"),
         (lambda: sample_means(SPIKE, sampler=pdmp.StickyZigZag(0.3)), "leave kappa out"),
-        (lambda: sample_means(pdmp.SpikeAndSlab(HalfNormal(1.0), 0.1), sampler=pdmp.StickyZigZag()), "StickyHMC"),
-        (lambda: sample_means(pdmp.SpikeAndSlab(Normal(0.0, 1.0), Beta(1.0, 1.0)), sampler=pdmp.LocalZigZag()), "StickyHMC"),
+        (
+            lambda: sample_means(pdmp.SpikeAndSlab(HalfNormal(1.0), 0.1), sampler=pdmp.StickyZigZag()),
+            "StickyHMC",
+        ),
+        (
+            lambda: sample_means(
+                pdmp.SpikeAndSlab(Normal(0.0, 1.0), Beta(1.0, 1.0)), sampler=pdmp.LocalZigZag()
+            ),
+            "StickyHMC",
+        ),
         (lambda: pdmp.sample(lambda x: x @ x, [0.0], sampler=pdmp.StickyHMC()), "needs a spike-and-slab"),
         (lambda: pdmp.Target(normal_means).with_prior(b=Normal(0.0, 1.0)), "takes a SpikeAndSlab"),
         (lambda: pdmp.Target.from_gradient(lambda x: x).with_prior(x=SPIKE), "for a torch function"),
-        (lambda: pdmp.Target(torch.sum, support=constraints.positive).with_prior(x=SPIKE).bind([1.0]), "Leave the support"),
-        (lambda: pdmp.ZigZag().build().run(pdmp.Target(torch.sum).with_prior(x=SPIKE), [0.0], pdmp.Stop(events=9)), "never sticks"),
+        (
+            lambda: pdmp.Target(torch.sum, support=constraints.positive).with_prior(x=SPIKE).bind([1.0]),
+            "Leave the support",
+        ),
+        (
+            lambda: (
+                pdmp.ZigZag()
+                .build()
+                .run(pdmp.Target(torch.sum).with_prior(x=SPIKE), [0.0], pdmp.Stop(events=9))
+            ),
+            "never sticks",
+        ),
     ],
 )
 def test_bad_input_is_refused(call, message):

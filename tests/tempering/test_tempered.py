@@ -9,8 +9,8 @@ from scipy import stats
 from torch.distributions import Normal
 
 import pdmp
+from benchmarks.multimodal import PROBLEMS, gaussians
 from pdmp.tempering.exchange import Exchange
-from tests.tempering.problems import PROBLEMS, gaussians
 
 TWO = gaussians(2)
 
@@ -31,7 +31,9 @@ def assert_right(problem, result):
 
 
 def fit(problem, sampler=None, **options):
-    return pdmp.sample(problem.target, problem.x0, sampler=sampler or pdmp.Tempered(), **{"seed": 1} | options)
+    return pdmp.sample(
+        problem.target, problem.x0, sampler=sampler or pdmp.Tempered(), **{"seed": 1} | options
+    )
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +41,9 @@ def fitted():
     return fit(TWO)
 
 
-@pytest.mark.parametrize("name", ["Gaussians in 10", "labellings", "flip-flop", "sinusoid", "regression in 3"])
+@pytest.mark.parametrize(
+    "name", ["Gaussians in 10", "labellings", "flip-flop", "sinusoid", "regression in 3"]
+)
 def test_masses_and_evidence(name):
     problem = PROBLEMS[name]()
     result = fit(problem)
@@ -54,7 +58,7 @@ def test_errors_cover_the_truth_over_ten_seeds(name):
     results = [fit(problem, seed=seed) for seed in range(10)]
     masses, evidence = map(np.array, zip(*(scores(problem, result) for result in results)))
     gap = max(abs(result.log_evidence - problem.log_evidence) for result in results)
-    print(f"{name}: rms z of masses {np.sqrt(np.mean(masses**2)):.2f}, of evidence {np.sqrt(np.mean(evidence**2)):.2f}; {gap=:.3f}")
+    print(f"{name}: sd of z {masses.std():.2f} for masses, {evidence.std():.2f} for evidence; {gap=:.3f}")
     assert np.abs(masses).max() < 4
     assert 1e-4 < stats.chi2(10).cdf(evidence @ evidence) < 1 - 1e-4
 
@@ -70,7 +74,10 @@ def test_the_report_has_each_mode(fitted):
 def test_a_saved_run_resumes_as_if_unbroken(fitted, tmp_path):
     fitted.save(tmp_path / "fit")
     loaded = pdmp.load(tmp_path / "fit")
-    assert (loaded.log_evidence, str(loaded.mode_masses())) == (fitted.log_evidence, str(fitted.mode_masses()))
+    assert (loaded.log_evidence, str(loaded.mode_masses())) == (
+        fitted.log_evidence,
+        str(fitted.mode_masses()),
+    )
     stop = pdmp.Stop(events=2000)
     resumed, unbroken = fit(TWO, stop=stop, resume=loaded), fit(TWO, stop=stop, checkpoint=tmp_path / "run")
     again = fit(TWO, stop=stop, checkpoint=tmp_path / "run")
@@ -101,14 +108,18 @@ def test_it_wraps_a_researchers_own_sampler():
 
 
 def test_a_given_reference_reaches_a_mode_that_the_default_would_not():
-    target = pdmp.Target.from_log_density(lambda x: torch.logsumexp(Normal(torch.tensor([0.0, 500.0]), 1.0).log_prob(x), 0))
+    target = pdmp.Target.from_log_density(
+        lambda x: torch.logsumexp(Normal(torch.tensor([0.0, 500.0]), 1.0).log_prob(x), 0)
+    )
     result = pdmp.sample(target, [0.0], sampler=pdmp.Tempered(reference=Normal(0.0, 400.0)), seed=1)
     assert result.mode_masses()["mass"] == pytest.approx([0.5, 0.5], abs=0.05)
     assert result.log_evidence == pytest.approx(np.log(2), abs=0.03)
 
 
 def test_a_wall_that_splits_the_support():
-    target = pdmp.Target(lambda x: torch.where((x[0] > -1) & (x[0] < 1.5), torch.inf, -Normal(0.0, 1.0).log_prob(x).sum()))
+    target = pdmp.Target(
+        lambda x: torch.where((x[0] > -1) & (x[0] < 1.5), torch.inf, -Normal(0.0, 1.0).log_prob(x).sum())
+    )
     result = pdmp.sample(target, [2.0], sampler=pdmp.Tempered(), seed=1)
     left, right = stats.norm.cdf([-1, -1.5])
     assert (result.draws["x"] < 0).mean() == pytest.approx(left / (left + right), abs=0.05)
@@ -140,7 +151,9 @@ def in_numpyro():
 
 
 def in_rows(prior=lambda x: Normal(50.0, 30.0).log_prob(x).sum()):
-    return pdmp.DataTarget.from_log_density(lambda x, y: Normal(x, 1.0).log_prob(y), data=(Y,), prior=prior), [0.0]
+    return pdmp.DataTarget.from_log_density(
+        lambda x, y: Normal(x, 1.0).log_prob(y), data=(Y,), prior=prior
+    ), [0.0]
 
 
 @pytest.mark.parametrize("build", [in_pyro, in_numpyro, in_rows])
@@ -158,7 +171,11 @@ def test_an_improper_prior_or_dropped_constants_are_told_of():
     assert result.draws["x"].mean() == pytest.approx(Y.mean(), abs=0.05)
     pytest.importorskip("stanli")
     with pytest.warns(pdmp.DataWarning, match="Stan leaves the constant"):
-        pdmp.sample(pdmp.Target.from_stan(code="parameters { real x; } model { x ~ normal(0, 1); }"), sampler=pdmp.Tempered(), seed=1)
+        pdmp.sample(
+            pdmp.Target.from_stan(code="parameters { real x; } model { x ~ normal(0, 1); }"),
+            sampler=pdmp.Tempered(),
+            seed=1,
+        )
 
 
 def test_too_few_round_trips_are_warned_of():
@@ -175,7 +192,10 @@ def test_too_few_round_trips_are_warned_of():
         (lambda: pdmp.Tempered(reference=3.0), "reference= takes"),
         (lambda: fit(TWO, pdmp.Tempered(reference={"y": Normal(0.0, 1.0)})), "names 'y'"),
         (lambda: fit(TWO, pdmp.Tempered(reference=Normal(torch.zeros(3), 1.0))), "does not fit"),
-        (lambda: pdmp.sample(pdmp.Target.from_gradient(lambda x: x), [0.0], sampler=pdmp.Tempered()), "needs the potential"),
+        (
+            lambda: pdmp.sample(pdmp.Target.from_gradient(lambda x: x), [0.0], sampler=pdmp.Tempered()),
+            "needs the potential",
+        ),
         (lambda: pdmp.Tempered().build().run(TWO.target, TWO.x0, pdmp.Stop(events=1)), "pdmp.sample"),
         (lambda: pdmp.sample(lambda x: x @ x, [0.0]).mode_masses(), "Tempered"),
     ],

@@ -66,7 +66,7 @@ class Slot:
 
 @attrs.frozen(eq=False)
 class Loop:
-    """The detail of a loop's node, whose args are the carries' first values, the inputs, and all else it reads.
+    """The detail of a loop's node. Its args are the first carries, the inputs, and all else that it reads.
 
     Attributes
     ----------
@@ -107,7 +107,10 @@ def loop(
     the rows of each of `outputs`.
     """
     sums = [(argument(term.shape), term) for term in totals]
-    carried = [*carries, *(Carry(so_far, build.full(term.shape, 0.0), so_far + term) for so_far, term in sums)]
+    carried = [
+        *carries,
+        *(Carry(so_far, build.full(term.shape, 0.0), so_far + term) for so_far, term in sums),
+    ]
     values = [*(carry.next.expand(carry.argument.shape) for carry in carried), *outputs]
     rows = [length + 1] * len(carries) + [1] * len(totals) + [length] * len(outputs)
     starts = [0, *itertools.accumulate(count * value.size for count, value in zip(rows, values))]
@@ -131,13 +134,15 @@ def loop(
         *(node.whole for node in read if node.op not in ("literal", "undefined")),
     ]
     detail = Loop(length, tuple(slots), tuple(own.node for own, _ in inputs), tuple(body))
-    node = make("loop", "f", (starts[-1],), args, detail)
-    return [slot.within(node) for slot in slots]
+    flat = make("loop", "f", (starts[-1],), args, detail)
+    return [slot.within(flat) for slot in slots]
 
 
 def all_nodes(nodes: Sequence[Node]) -> list[Node]:
     """The nodes, with those in the bodies of any loops among them."""
-    return [each for node in nodes for each in (node, *(all_nodes(node.detail.body) if node.op == "loop" else ()))]
+    return [
+        each for node in nodes for each in (node, *(all_nodes(node.detail.body) if node.op == "loop" else ()))
+    ]
 
 
 def _written(value: Array) -> Node:

@@ -82,7 +82,9 @@ def split_outputs(result: Array) -> dict[Node, int]:
     return nodes
 
 
-def assemble(outputs: dict[Node, int], inputs: int, length: int, given: dict[Node, int] | None = None) -> Program:
+def assemble(
+    outputs: dict[Node, int], inputs: int, length: int, given: dict[Node, int] | None = None
+) -> Program:
     """Make native code of the nodes that fill a result of this `length`, each at its offset.
 
     The `given` nodes are not computed, but read from the argument at their offsets.

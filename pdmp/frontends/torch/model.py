@@ -13,7 +13,14 @@ import torch
 from torch import Tensor
 
 from pdmp._utils.arrays import Floats
-from pdmp.compiler.graph.from_torch.function import TorchFunction, claim, current_tracer, is_refused, is_tracing, with_steps
+from pdmp.compiler.graph.from_torch.function import (
+    TorchFunction,
+    claim,
+    current_tracer,
+    is_refused,
+    is_tracing,
+    with_steps,
+)
 from pdmp.compiler.graph.from_torch.scans import differentiated
 from pdmp.compiler.graph.interpreter import Interpreter
 from pdmp.compiler.graph.traced import Function

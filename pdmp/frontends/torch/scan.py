@@ -64,7 +64,9 @@ def _note(name: str) -> None:
         names.add(name)
 
 
-def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any = None, *, length: int | None = None) -> tuple[Any, Any]:
+def scan(
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any = None, *, length: int | None = None
+) -> tuple[Any, Any]:
     """Run a recursion, as `jax.lax.scan` does. In `pdmp.sample` it is compiled as a loop, however long.
 
     Elsewhere it is an ordinary torch function.
@@ -88,12 +90,14 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any = None
     _note("scan")
     firsts, inputs = _leaves(carry, "The carry"), _leaves(xs, "xs")
     count = _length(inputs, length)
-    results = []
+    results: list[Any] = []
 
     def flat_step(carried: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
         returned = step(_like(carry, iter(carried)), _like(xs, iter(rows)))
         if not (isinstance(returned, tuple | list) and len(returned) == 2):
-            raise InputError("The step of a scan must return a pair, (carry, y). If there is no y, return None for it.")
+            raise InputError(
+                "The step of a scan must return a pair, (carry, y). If there is no y, return None for it."
+            )
         results[:] = returned[1:]
         return _next_carry(carry, carried, returned[0]), _leaves(returned[1], "The y of a step")
 
@@ -102,7 +106,9 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any = None
     if manner == "compiled" and is_whole:
         last, stacked = _compiled(flat_step, firsts, inputs or [torch.zeros(count)])
     else:
-        last, stacked = _in_torch(flat_step, firsts, inputs, count, _SKETCHED_STEPS if manner == "sketched" else count)
+        last, stacked = _in_torch(
+            flat_step, firsts, inputs, count, _SKETCHED_STEPS if manner == "sketched" else count
+        )
     return _like(carry, iter(last)), _like(results[0], iter(stacked))
 
 
@@ -137,7 +143,9 @@ def odeint(f: Callable[[Tensor, Any], Any], y0: Any, times: Any, steps: int = 4)
         y = [a + size * b for a, b in zip(y, along)] if along and size is not None else y
         found = _leaves(f(t, _like(y0, iter(y))), "The result of f")
         if _shapes(found) != _shapes(y):
-            raise InputError(f"f(t, y) must return the shape of y, {_shapes(y)}, but it returned {_shapes(found)}.")
+            raise InputError(
+                f"f(t, y) must return the shape of y, {_shapes(y)}, but it returned {_shapes(found)}."
+            )
         return found
 
     def runge_kutta(size: Tensor, y: Tensors, t: Tensor) -> tuple[Tensors, None]:
@@ -153,7 +161,11 @@ def odeint(f: Callable[[Tensor, Any], Any], y0: Any, times: Any, steps: int = 4)
         y, _ = scan(functools.partial(runge_kutta, size), y, start + size * torch.arange(steps))
         return y, y
 
-    later = scan(interval, firsts, (times[:-1], times.diff() / steps))[1] if len(times) > 1 else [x[None][:0] for x in firsts]
+    later = (
+        scan(interval, firsts, (times[:-1], times.diff() / steps))[1]
+        if len(times) > 1
+        else [x[None][:0] for x in firsts]
+    )
     return _like(y0, (torch.cat([first[None], rest]) for first, rest in zip(firsts, later)))
 
 
@@ -174,22 +186,28 @@ def _checked_times(times: Any) -> Tensor:
     return times
 
 
-def _in_torch(step: Step, carried: Tensors, inputs: Tensors, count: int, most: int) -> tuple[Tensors, Tensors]:
-    steps = []
+def _in_torch(
+    step: Step, carried: Tensors, inputs: Tensors, count: int, most: int
+) -> tuple[Tensors, Tensors]:
+    steps: list[Tensors] = []
     for t in range(min(count, most)):
         carried, outputs = step(carried, [rows[t] for rows in inputs])
         if steps and _shapes(outputs) != _shapes(steps[0]):
-            raise InputError(f"The y of a scan had the shape {_shapes(steps[0])}, and then {_shapes(outputs)}.")
+            raise InputError(
+                f"The y of a scan had the shape {_shapes(steps[0])}, and then {_shapes(outputs)}."
+            )
         steps.append(outputs)
     stacked = [torch.stack(rows) for rows in zip(*steps)]
-    return carried, [rows[torch.arange(count).clamp(max=most - 1)] if most < count else rows for rows in stacked]
+    return carried, [
+        rows[torch.arange(count).clamp(max=most - 1)] if most < count else rows for rows in stacked
+    ]
 
 
 def _compiled(step: Step, firsts: Tensors, inputs: Tensors) -> tuple[Tensors, Tensors]:
     tracer = current_tracer()
     assert tracer is not None
     is_nested = _setting.get().is_nested
-    has_breach = []
+    has_breach: Tensors = []
 
     def body(carried: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
         with breaches_apart() as breaches, running_scans(is_nested=True):
@@ -201,7 +219,9 @@ def _compiled(step: Step, firsts: Tensors, inputs: Tensors) -> tuple[Tensors, Te
     for _ in has_breach:
         add_breach(outputs.pop().any())
     if not is_nested and not _last_step_agrees(step, carried, inputs, outputs):
-        tracer.give_up(CompilationError("The step of a scan does not do the same each time that it is called."))
+        tracer.give_up(
+            CompilationError("The step of a scan does not do the same each time that it is called.")
+        )
     return [rows[-1] for rows in carried], outputs
 
 
@@ -216,7 +236,9 @@ def _last_step_agrees(step: Step, carried: Tensors, inputs: Tensors, outputs: Te
 
 def _are_close(a: np.ndarray, b: np.ndarray) -> bool:
     is_finite = np.isfinite(a) & np.isfinite(b)
-    return np.allclose(a[is_finite], b[is_finite], _AGREEMENT, _AGREEMENT * np.abs(a[is_finite]).max(initial=1e-6))
+    return np.allclose(
+        a[is_finite], b[is_finite], _AGREEMENT, _AGREEMENT * np.abs(a[is_finite]).max(initial=1e-6)
+    )
 
 
 def _next_carry(template: Any, carried: Tensors, returned: Any) -> Tensors:
@@ -248,7 +270,9 @@ def _in_order_of(template: Any, tree: Any) -> Any:
 
 def _length(inputs: Tensors, length: int | None) -> int:
     if any(rows.ndim == 0 for rows in inputs):
-        raise InputError("Each of xs needs a first axis, with a row for each step. Give them as tensors, not lists of numbers.")
+        raise InputError(
+            "Each of xs needs a first axis, with a row for each step. A list counts as several inputs."
+        )
     lengths = [*map(len, inputs), *([] if length is None else [as_count("length", length, 1)])]
     if len(set(lengths)) > 1:
         raise InputError(f"The inputs of a scan must have one length, but they have the lengths {lengths}.")
@@ -267,12 +291,16 @@ def _leaves(tree: Any, what: str) -> Tensors:
     if tree is None:
         return []
     if isinstance(tree, Mapping | tuple | list):
-        return [x for item in (tree.values() if isinstance(tree, Mapping) else tree) for x in _leaves(item, what)]
+        return [
+            x for item in (tree.values() if isinstance(tree, Mapping) else tree) for x in _leaves(item, what)
+        ]
     if isinstance(tree, numbers.Real):
         return [torch.tensor(tree if isinstance(tree, bool) else float(tree))]
     if not isinstance(tree, Tensor):
         if (array := np.array(tree)).dtype.kind not in "biuf":
-            raise InputError(f"{what} must be made of tensors, in tuples or dicts; got {type(tree).__name__}.")
+            raise InputError(
+                f"{what} must be made of tensors, in tuples or dicts; got {type(tree).__name__}."
+            )
         tree = torch.as_tensor(array)
     is_narrow = tree.is_floating_point() and tree.dtype != torch.float64 == torch.get_default_dtype()
     return [tree.double() if is_narrow else tree]

@@ -103,7 +103,9 @@ class _Slab:
             return cls(name, prior, is_plain, is_positive, at_zero, torch.zeros(shape), inside)
         gaussian = -0.5 * (mean**2 / variance + (2 * math.pi * variance).log())
         height = torch.where(gaussian.isfinite(), gaussian, at_zero.nan_to_num(0.0, 0.0, 0.0))
-        return cls(name, prior, False, is_positive, height, (-mean / variance).nan_to_num(0.0, 0.0, 0.0), inside)
+        return cls(
+            name, prior, False, is_positive, height, (-mean / variance).nan_to_num(0.0, 0.0, 0.0), inside
+        )
 
     def log_density(self, values: Values) -> Tensor:
         value = _own(values, self.name)
@@ -112,7 +114,9 @@ class _Slab:
             return slab.log_prob(value).sum()
         with without_steps():
             included = value != 0
-        return torch.where(included, slab.log_prob(torch.where(included, value, self.inside)), self.log_height).sum()
+        return torch.where(
+            included, slab.log_prob(torch.where(included, value, self.inside)), self.log_height
+        ).sum()
 
 
 def _own(values: Values, name: str) -> Tensor:
@@ -127,8 +131,12 @@ def _bounds(name: str, slab: object, shape: torch.Size) -> tuple[Floats, Floats]
     support = slab.support or constraints.real
     if slab.event_shape or support.is_discrete:
         raise InputError(f"{what} must be a continuous distribution of one number; got {slab!r}.")
-    if len(slab.batch_shape) > len(shape) or any(n not in (1, m) for n, m in zip(slab.batch_shape[::-1], shape[::-1])):
-        raise InputError(f"{what} has shape {tuple(slab.batch_shape)}, but '{name}' has shape {tuple(shape)}.")
+    if len(slab.batch_shape) > len(shape) or any(
+        n not in (1, m) for n, m in zip(slab.batch_shape[::-1], shape[::-1])
+    ):
+        raise InputError(
+            f"{what} has shape {tuple(slab.batch_shape)}, but '{name}' has shape {tuple(shape)}."
+        )
     low, high = bounds_of(support, tuple(shape))
     if not (((low < 0).all() or (low == 0).all()) and (high > 0).all()):
         raise InputError(
@@ -173,7 +181,11 @@ class WithSlabs:
         """The function with its slabs, and the supports under which they can stick at zero."""
         parameters = {parameter.name: parameter for parameter in layout.parameters}
         if unknown := [name for name in self.priors if name not in parameters]:
-            has = f"has only {', '.join(map(repr, parameters))}" if layout.named else "is a flat vector, named 'x'"
+            has = (
+                f"has only {', '.join(map(repr, parameters))}"
+                if layout.named
+                else "is a flat vector, named 'x'"
+            )
             raise InputError(f"with_prior names {unknown[0]!r}, but x0 {has}.")
         with torch_context():
             values, _ = layout.unpack(layout.split(torch.from_numpy(start)))

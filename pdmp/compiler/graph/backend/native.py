@@ -85,9 +85,7 @@ def _machine(level: int) -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(
-        *processor(), level, _relocation(target), "jitdefault", jit=True
-    )
+    return target.create_target_machine(*processor(), level, _relocation(target), "jitdefault", jit=True)
 
 
 def _relocation(target: llvm.Target) -> str:

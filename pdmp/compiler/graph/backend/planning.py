@@ -102,15 +102,21 @@ def plan_execution(nodes: Sequence[Node], outputs: dict[Node, int], given: dict[
     return ExecutionPlan(functions, locations, pooled, referenced, pool.end, scratch.end, bodies)
 
 
-def _plan_bodies(nodes: Sequence[Node], outer: dict[Node, Location], scratch: "_Arena") -> dict[Node, ExecutionPlan]:
+def _plan_bodies(
+    nodes: Sequence[Node], outer: dict[Node, Location], scratch: "_Arena"
+) -> dict[Node, ExecutionPlan]:
     plans = {}
     for node in (node for node in nodes if node.op == "loop"):
         body = node.detail.body
         functions = [_groups(body)]
         scratch.free.clear()  # what is free at the end may be in use while this loop runs
         locations = outer | {own: Location(own, 0) for own in body if own.op == "argument"}
-        locations |= _allocate(functions, {s.result: Location(s.result, 0) for s in node.detail.slots}, scratch)
-        plans[node] = ExecutionPlan(functions, locations, [], [], 0, 0, _plan_bodies(body, locations, scratch))
+        locations |= _allocate(
+            functions, {s.result: Location(s.result, 0) for s in node.detail.slots}, scratch
+        )
+        plans[node] = ExecutionPlan(
+            functions, locations, [], [], 0, 0, _plan_bodies(body, locations, scratch)
+        )
     return plans
 
 

@@ -39,7 +39,10 @@ def trace_scan(tracer: Tracer, step: Step, firsts: Tensors, inputs: Tensors) -> 
         outer = [storages.read(tensor) for tensor in (*firsts, *inputs)]
         examples = [tensor.numpy(force=True) for tensor in (*firsts, *(rows[0] for rows in inputs))]
         # Nothing is known yet of a carry, so it may be constant over a region.
-        values = [*(Value(not x.is_floating_point(), has_plateau=True) for x in firsts), *map(calls.kind_of, inputs)]
+        values = [
+            *(Value(not x.is_floating_point(), has_plateau=True) for x in firsts),
+            *map(calls.kind_of, inputs),
+        ]
         calls.hand_over([*firsts, *inputs])
     count, length = len(firsts), len(inputs[0])
     kinds = ["f"] * count + [array.kind for array in outer[count:]]

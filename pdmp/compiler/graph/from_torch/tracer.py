@@ -14,6 +14,7 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING, Self
 
 import attrs
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -63,9 +64,9 @@ class Tracer(DispatchMode):
         followed as opaque nodes, so that its steps are still found.
     """
 
-    def __init__(self, is_strict: bool, point: Floats) -> None:
+    def __init__(self, is_strict: bool, point: Floats | None = None) -> None:
         super().__init__()
-        self.point = point
+        self.point = np.zeros(0) if point is None else point
         self.scans: list[dict[Node, Array]] = []  # the rows of each loop's arguments
         self._visits: collections.Counter[tuple[str, str, int]] = collections.Counter()
         self.storages = TensorStorages()
@@ -162,7 +163,10 @@ class Tracer(DispatchMode):
         if autograd_node() is None:  # not in a derivative
             self.operators += 1
         if self.operators > MAX_OPERATORS:
-            self.refuse(schema.name, f"is past the limit of {MAX_OPERATORS:,} operators; vectorise the loop, or write it with pdmp.scan")
+            self.refuse(
+                schema.name,
+                f"is past the limit of {MAX_OPERATORS:,} operators; vectorise the loop, or use pdmp.scan",
+            )
         written_names = {name for _, name in schema.written}
         options = {key: value for key, value in kwargs.items() if key not in written_names}
         values = None

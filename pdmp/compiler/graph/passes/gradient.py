@@ -12,7 +12,7 @@ import numpy as np
 
 from pdmp.compiler.graph import build
 from pdmp.compiler.graph.build import apply, full, reshape, where
-from pdmp.compiler.graph.ir import Array, Node, Operand, ancestors, constant
+from pdmp.compiler.graph.ir import Array, Node, Operand, ancestors, constant, current_graph
 from pdmp.compiler.graph.loops import Carry, argument
 from pdmp.compiler.graph.loops import loop as repeat
 from pdmp.compiler.graph.matrix_operators import lower_triangle, product, solve_triangular, upper_triangle
@@ -54,7 +54,9 @@ def _pull_back(results: Sequence[tuple[Array, Array]], leaves: Sequence[Node]) -
         if node in totals:
             total = reshape(totals.pop(node), node.shape)
             is_loop = node.op == "loop"
-            for pair in _loop(node, total, varying) if is_loop else _RULES.get(node.op, _elementwise)(node, total):
+            for pair in (
+                _loop(node, total, varying) if is_loop else _RULES.get(node.op, _elementwise)(node, total)
+            ):
                 add(*pair)
     return {leaf: reshape(total, leaf.shape) for leaf, total in totals.items()}
 
@@ -84,7 +86,15 @@ def _loop(node: Node, weights: Array, varying: Container[Node]) -> Shares:
         for (own, slot), (_, seed), direct in zip(loop.carries, seeds, outside)
     ]
     backwards = [(own, _reversed(stacked)) for own, stacked in steps]
-    found = iter(repeat(loop.length, carries, backwards, [shares[own] for own, _ in read], [*map(shares.__getitem__, shared)]))
+    found = iter(
+        repeat(
+            loop.length,
+            carries,
+            backwards,
+            [shares[own] for own, _ in read],
+            [*map(shares.__getitem__, shared)],
+        )
+    )
     yield from ((first, next(found).select(0, loop.length)) for first in firsts)
     yield from ((other.whole, next(found).select(0, 0)) for other in shared)
     yield from ((stacked, _reversed(next(found))) for _, stacked in read)
@@ -110,7 +120,9 @@ def _added(total: Array | None, array: Array, share: Array) -> Array:
 
 def _times(weights: Array, slope: Operand) -> Array:
     is_finite = not isinstance(slope, Array) and math.isfinite(slope)
-    return weights * slope if is_finite else where(weights.eq(0.0), 0.0, weights * slope)
+    # An enclosure of the choice would be loose wherever a weight may pass zero.
+    is_plain = is_finite or current_graph().is_for_enclosure
+    return weights * slope if is_plain else where(weights.eq(0.0), 0.0, weights * slope)
 
 
 def _elementwise(node: Node, weights: Array) -> Shares:

@@ -95,7 +95,11 @@ class Ranges:
         carried = [_signs(first) for first in firsts]
         while True:
             inner = Ranges(())
-            inner._lows, inner._highs, inner._assumed = dict(self._lows), dict(self._highs), dict(self._assumed)
+            inner._lows, inner._highs, inner._assumed = (
+                dict(self._lows),
+                dict(self._highs),
+                dict(self._assumed),
+            )
             for own, ends in (*given.items(), *zip((own for own, _ in loop.carries), carried)):
                 inner._lows[own], inner._highs[own] = (flat(own, end, float) for end in ends)
             results = [inner.of(slot.value) for slot in loop.slots]

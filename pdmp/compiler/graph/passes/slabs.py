@@ -67,7 +67,9 @@ def scaled_prior(traced: Traced, is_coefficient: NDArray[np.bool_]) -> tuple[int
 
 def _after(node: Node, taints: list[_Taint]) -> _Taint:
     stages = [taint.stage for taint in taints]
-    own = [(arg, taint) for arg, taint in zip(node.args, taints) if taint.stage in (_Stage.LINEAR, _Stage.SIZE)]
+    own = [
+        (arg, taint) for arg, taint in zip(node.args, taints) if taint.stage in (_Stage.LINEAR, _Stage.SIZE)
+    ]
     other = max(taint.other for taint in taints)
     fixed = [arg for arg, stage in zip(node.args, stages) if stage == _Stage.FIXED]
     if _Stage.MIXED in stages:
@@ -86,7 +88,11 @@ def _after(node: Node, taints: list[_Taint]) -> _Taint:
         return kept._replace(stage=_Stage.SIZE) if is_square else _MIXED
     # A design matrix or a column repeats the coefficient, and an observation shifts it.
     if len(own) == 1 and all(stride or n == 1 for stride, n in zip(array.strides, array.shape)):
-        is_shift = node.op in _SUMS and first.stage == _Stage.LINEAR and not any(arg.node.data is None or arg.node.data.any() for arg in fixed)
+        is_shift = (
+            node.op in _SUMS
+            and first.stage == _Stage.LINEAR
+            and not any(arg.node.data is None or arg.node.data.any() for arg in fixed)
+        )
         if node.op in _PRODUCTS or is_shift:
             return kept
     return _MIXED

@@ -174,7 +174,12 @@ class _PyroModel(Model):
             return value
 
         for draw in draws:
-            with self.torch_context(), handlers_lock, Promotion(protect=True), _Joint(functools.partial(choose, draw)):
+            with (
+                self.torch_context(),
+                handlers_lock,
+                Promotion(protect=True),
+                _Joint(functools.partial(choose, draw)),
+            ):
                 model(*args, **kwargs)
         return draws
 

@@ -103,13 +103,17 @@ class _Rewrite:
         carried = {own: [loops.argument(own.shape) for _ in range(_PARTS)] for own, _ in loop.carries}
         inner.enclosures |= {own: _model(parts) for own, parts in carried.items()}
         inner.add_all(loop.body)
-        results = [[part.expand(slot.shape) for part in _parts(inner.read(slot.value))] for slot in loop.slots]
+        results = [
+            [part.expand(slot.shape) for part in _parts(inner.read(slot.value))] for slot in loop.slots
+        ]
         carries = [
             loops.Carry(*each)
             for parts, first, result in zip(carried.values(), firsts, results)
             for each in zip(parts, _parts(self.read(first)), result)
         ]
-        found = loops.loop(loop.length, carries, steps, [part for result in results[len(firsts) :] for part in result])
+        found = loops.loop(
+            loop.length, carries, steps, [part for result in results[len(firsts) :] for part in result]
+        )
 
         def joined(part: int) -> Array:
             pairs = zip(found[part::_PARTS], loop.slots)

@@ -32,14 +32,19 @@ def gaussians(d):
     def mode_of(draws):
         return ((draws["x"][..., None, :] - means) ** 2).sum(-1).argmin(-1)
 
-    return Problem(pdmp.Target.from_log_density(log_density, (weights, means, sds)), np.zeros(d), mode_of, weights, 3.0)
+    return Problem(
+        pdmp.Target.from_log_density(log_density, (weights, means, sds)), np.zeros(d), mode_of, weights, 3.0
+    )
 
 
 def labellings():
     y = np.random.default_rng(0).normal(np.repeat([-5.0, 0.0, 5.0], 20))
 
     def log_density(mu, y):
-        return torch.logsumexp(Normal(mu, 1.0).log_prob(y[:, None]), 1).sum() + Normal(0.0, 10.0).log_prob(mu).sum()
+        return (
+            torch.logsumexp(Normal(mu, 1.0).log_prob(y[:, None]), 1).sum()
+            + Normal(0.0, 10.0).log_prob(mu).sum()
+        )
 
     def mode_of(draws):
         orders = np.array(list(itertools.permutations(range(3))))
@@ -47,9 +52,13 @@ def labellings():
 
     axis = np.linspace(-1.5, 1.5, 31)
     grid = np.stack(np.meshgrid(axis - 5, axis, axis + 5), -1).reshape(-1, 3)
-    logs = logsumexp(stats.norm.logpdf(y[:, None], grid[:, None]), -1).sum(-1) + stats.norm.logpdf(grid, 0, 10).sum(-1)
+    logs = logsumexp(stats.norm.logpdf(y[:, None], grid[:, None]), -1).sum(-1) + stats.norm.logpdf(
+        grid, 0, 10
+    ).sum(-1)
     evidence = logsumexp(logs) + np.log(6 * 0.1**3)
-    return Problem(pdmp.Target.from_log_density(log_density, (y,)), np.zeros(3), mode_of, np.full(6, 1 / 6), evidence)
+    return Problem(
+        pdmp.Target.from_log_density(log_density, (y,)), np.zeros(3), mode_of, np.full(6, 1 / 6), evidence
+    )
 
 
 HOURS = np.array([0.25, 0.5, 1, 2, 3, 4, 6, 8, 12, 24])
@@ -78,7 +87,9 @@ def flip_flop():
     grid = np.stack(np.meshgrid(*axes), -1).reshape(-1, 3)
     fit = stats.norm.logpdf(MEASURED, log_concentration(grid, np), FLIP_FLOP_NOISE).sum(-1)
     mirrored = np.c_[grid[:, 1], grid[:, 0], grid[:, 2] + grid[:, 1] - grid[:, 0]]
-    logs = np.array([logsumexp(fit + stats.norm.logpdf(x, FLIP_FLOP_PRIOR, 1.5).sum(-1)) for x in (grid, mirrored)])
+    logs = np.array(
+        [logsumexp(fit + stats.norm.logpdf(x, FLIP_FLOP_PRIOR, 1.5).sum(-1)) for x in (grid, mirrored)]
+    )
     evidence = logsumexp(logs) + sum(np.log(axis[1] - axis[0]) for axis in axes)
     return Problem(
         pdmp.Target.from_log_density(log_density),
@@ -103,11 +114,15 @@ def sinusoid():
     grid = np.arange(0.0001, 1.5, 0.0002)
     design = np.stack([wave(2 * np.pi * grid[:, None] * t) for wave in (np.sin, np.cos)], -1)
     precision, pull = np.eye(2) + 4 * design.mT @ design, 4 * y @ design
-    logs = (pull * np.linalg.solve(precision, pull[..., None])[..., 0]).sum(-1) / 2 - np.linalg.slogdet(precision)[1] / 2
+    logs = (pull * np.linalg.solve(precision, pull[..., None])[..., 0]).sum(-1) / 2 - np.linalg.slogdet(
+        precision
+    )[1] / 2
     masses = np.bincount((2 * grid).astype(int), np.exp(logs - logsumexp(logs)))
     evidence = logsumexp(logs) + np.log(0.0002) + stats.norm.logpdf(y, 0, 0.5).sum()
     target = pdmp.Target.from_log_density(log_density, (t, y), {"f": constraints.interval(0, 1.5)})
-    return Problem(target, {"f": 1.0, "a": [0.1, 0.1]}, lambda draws: (2 * draws["f"]).astype(int), masses, evidence)
+    return Problem(
+        target, {"f": 1.0, "a": [0.1, 0.1]}, lambda draws: (2 * draws["f"]).astype(int), masses, evidence
+    )
 
 
 def regression(d):
@@ -118,12 +133,21 @@ def regression(d):
 
     def log_density(p, X, y):
         sd = p["precision"] ** -0.5
-        prior = torch.distributions.Gamma(2.0, 2.0).log_prob(p["precision"]) + Normal(0.0, sd).log_prob(p["b"]).sum()
+        prior = (
+            torch.distributions.Gamma(2.0, 2.0).log_prob(p["precision"])
+            + Normal(0.0, sd).log_prob(p["b"]).sum()
+        )
         return prior + Normal(X @ p["b"], sd).log_prob(y).sum()
 
     evidence = stats.multivariate_t(np.zeros(50), np.eye(50) + X @ X.T, 4).logpdf(y)
     target = pdmp.Target.from_log_density(log_density, (X, y), {"precision": constraints.positive})
-    return Problem(target, {"b": np.zeros(d - 1), "precision": 1}, lambda draws: 0 * draws["precision"], np.ones(1), evidence)
+    return Problem(
+        target,
+        {"b": np.zeros(d - 1), "precision": 1},
+        lambda draws: 0 * draws["precision"],
+        np.ones(1),
+        evidence,
+    )
 
 
 PROBLEMS = {
