@@ -194,7 +194,7 @@ class AddDropSwap(HasKappa, WrappedKernel[Moves]):
             last, last_slope = value, slope
 
     def _probe(self) -> tuple[float, float, float]:
-        """Try the likeliest coefficient, for a factor on curvatures, a jump at zero, and a parabola's error."""
+        """Probe the likeliest coefficient: a factor on curvatures, any jump at zero, a parabola's error."""
         memory = self.memory
         options, trial, curvature = memory.options, memory.trial, memory.shear.curvature
         j, _ = options.likeliest(curvature, 1.0)

@@ -22,6 +22,7 @@ SAMPLERS = {
     "subsampled": pdmp.SubsampledZigZag(automatic=False),
     "gpd": pdmp.SubsampledZigZag.from_paper(sample_size=40, t_max=0.5),
 }
+SINCE_VERSION_3 = {"jumping": pdmp.StickyHMC({"mu": [1.0, np.inf]}), "tempered": pdmp.Tempered()}
 
 
 def potential(p):
@@ -73,7 +74,7 @@ def write(folder):
     from pdmp.storage import archive
 
     folder.mkdir()  # the files of a version are never written again
-    for name, sampler in SAMPLERS.items():
+    for name, sampler in (SAMPLERS | SINCE_VERSION_3).items():
         run(sampler, EVENTS, checkpoint=folder / f"checkpoint-{name}.pdmp")
     run_chain(EVENTS, checkpoint=folder / "checkpoint-hamiltonian.pdmp")
     run_funnel(EVENTS, checkpoint=folder / "checkpoint-funnel.pdmp")

@@ -12,7 +12,7 @@ import pytest
 import pdmp
 from pdmp.inference.chain import Chain
 from pdmp.storage import archive
-from tests.formats.runs import EVENTS, SAMPLERS, run, run_chain, run_funnel
+from tests.formats.runs import EVENTS, SAMPLERS, SINCE_VERSION_3, run, run_chain, run_funnel
 from tests.helpers import errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdmp.ConvergenceWarning")  # 50 draws keep the files small
@@ -162,6 +162,14 @@ def test_a_result_goes_on_as_its_checkpoint_would(folder):
     expected = LAST_DRAWS_BY_VERSION[folder.name]["sticky"][1]
     assert result.draws["scale"][1, -1] == pytest.approx(expected, rel=1e-6)
     assert [path.stats.events for path in result.skeletons] == [EVENTS + 30] * 2
+
+
+@pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)
+@pytest.mark.parametrize(("name", "last"), [("jumping", 4.573623002960301), ("tempered", 3.481987570073962)])
+def test_a_checkpoint_of_a_later_sampler_goes_on(folder, name, last, tmp_path):
+    file = shutil.copy(folder / f"checkpoint-{name}.pdmp", tmp_path / "run.pdmp")
+    result = run(SINCE_VERSION_3[name], EVENTS + 30, checkpoint=file)
+    assert result.draws["scale"][1, -1] == pytest.approx(last, rel=1e-6)
 
 
 def test_a_default_that_was_exploring_in_many_dimensions_keeps_its_explorer(tmp_path):
