@@ -241,7 +241,7 @@ class Modes:
             f"The chains sit in {len(groups)} separate places, which may be modes, and do not cross between "
             f"them: {'; '.join(places)}. The draws weigh each by its number of chains, and not by its "
             "mass, so do not trust them. If the modes are relabellings, order the labels with "
-            "pdmp.ordered. To sample them all, use sampler=pdmp.Tempered(). To study one mode, put every "
+            "pdmp.ordered. To sample them all, use the sampler pdmp.Tempered. To study one mode, put every "
             "chain in it with starts=."
         )
 

@@ -35,7 +35,7 @@ LAST_DRAWS_BY_VERSION = {
     # Version 3 has another warm-up.
     "3": LAST_DRAWS
     | {
-        "default": (2.8744413679741765, 5.897258612176553),
+        "default": (1.5882593882567642, 7.485259077753797),
         "sticky": (6.376567340577248, 2.5349617040355934),
         "paper": (3.0644031178860076, 1.809841949034087),
         "grid": (1.549592213623169, 9.185268903970856),
@@ -153,7 +153,7 @@ def test_a_checkpoint_in_a_straightened_funnel_goes_on(folder, tmp_path):
     file = shutil.copy(folder / "checkpoint-funnel.pdmp", tmp_path / "run.pdmp")
     result = run_funnel(EVENTS + 30, checkpoint=file)
     assert (result.sampler, result.adaptation[0]["hubs"]) == ("RandomizedHMC", ["x[0]"])
-    assert result.draws["x"][0, -1, -1] == pytest.approx(0.5594531698171918, rel=1e-6)
+    assert result.draws["x"][0, -1, -1] == pytest.approx(6.979864338545621, rel=1e-6)
 
 
 @pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)

@@ -181,7 +181,7 @@ def test_long_recursions_work_in_place(potential, optimised, monkeypatch):
     plans = []
     plan_execution = program.plan_execution
 
-    def listed(nodes, outputs):
+    def listed(nodes, *others):
         plans.append(plan_execution(nodes, outputs))
         return plans[-1]
 
