@@ -21,7 +21,7 @@ import torch
 import pdmp
 from benchmarks.common import hardware, pin_to_one_core
 from benchmarks.gradients import seconds_per_call, time_native
-from benchmarks.whole_fit import ESS, worst_gap
+from benchmarks.whole_fit import ESS, NUTS_ITERATIONS, worst_gap
 from pdmp import diagnostics
 from pdmp.density.oracle import Oracle
 from pdmp.frontends.stan.posteriordb import Database
@@ -180,15 +180,21 @@ def compare(clone, model, data, x0, name):
     def ours(seed):
         return pdmp.sample(target, x0, seed=seed, cores=1).draws["x"], 0.0
 
-    kernel = numpyro.infer.NUTS(potential_fn=potential)
-    mcmc = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=1000, progress_bar=False)
+    @jax.jit
+    def chain(key):
+        """Warm-up and then as many draws, in one function, so that it is compiled only once."""
+        kernel = numpyro.infer.NUTS(potential_fn=potential)
+
+        def step(state, _):
+            state = kernel.sample(state, (), {})
+            return state, (state.z, state.num_steps)
+
+        first = kernel.init(key, NUTS_ITERATIONS, x0 + 0.1 * jax.random.normal(key, x0.shape))
+        return jax.lax.scan(step, first, length=2 * NUTS_ITERATIONS)[1]
 
     def theirs(seed):
-        chains = []
-        for key in jax.random.split(jax.random.key(seed), 4):
-            mcmc.run(key, init_params=x0 + 0.1 * jax.random.normal(key, x0.shape))
-            chains.append(np.asarray(mcmc.get_samples()))
-        return np.array(chains), 0.5
+        x, steps = map(np.array, zip(*map(chain, jax.random.split(jax.random.key(seed), 4))))
+        return x[:, NUTS_ITERATIONS:], steps[:, NUTS_ITERATIONS:].sum() / steps.sum()
 
     constrain = jax.vmap(jax.vmap(lambda x: model(JAX, x, *map(jnp.asarray, data))[1]))
     (mine, draws), (other, _) = fit(ours, constrain), fit(theirs, constrain)
@@ -231,7 +237,11 @@ def main() -> None:
     warnings.simplefilter("always", pdmp.PDMPWarning)
     set_up(50)  # the first trace in a process imports more of torch
     show({f"{length:,}": set_up(length) for length in LENGTHS}, "steps")
-    show({title: compare(clone, *problem) for title, problem in problems(Database(clone)).items()}, "model")
+    rows = {}
+    for title, problem in problems(Database(clone)).items():
+        rows[title] = compare(clone, *problem)
+        print(title, rows[title], flush=True)
+    show(rows, "model")
     print(hardware())
 
 

@@ -111,6 +111,7 @@ def test_a_wrong_boundary_kernel_is_used_and_rejected():
     assert planar_error(ledge, pdmp.Preconditioned(wrong), engine="compiled") > 2 * LIMIT
 
 
+@pytest.mark.slow
 def test_a_python_branch_is_a_jump():
     def potential(x):
         if x[0] < -1:

@@ -30,6 +30,7 @@ SUBSAMPLED = [
     pytest.param(pdmp.SubsampledZigZag.from_paper(), marks=pytest.mark.slow),
 ]
 SLOW = pytest.mark.slow
+COMPOUND = [pdmp.StickyHMC(0.7), pdmp.Tempered()]
 
 
 def name(value):
@@ -41,11 +42,11 @@ def test_no_shipped_sampler_is_left_out():
     public = {cls for cls in exported if isinstance(cls, type) and issubclass(cls, pdmp.Sampler)}
     # LocalZigZag needs sparse targets, and has its own file.
     assert public - {pdmp.Sampler, pdmp.Preconditioned, DefaultSampler, pdmp.LocalZigZag} == {
-        type(each) for each in (*PLAIN, *STICKY, SUBSAMPLED[0])
+        type(each) for each in (*PLAIN, *STICKY, *COMPOUND, SUBSAMPLED[0])
     }
 
 
-@pytest.mark.parametrize("sampler", [*PLAIN, *STICKY, *SUBSAMPLED], ids=name)
+@pytest.mark.parametrize("sampler", [*PLAIN, *STICKY, *COMPOUND, *SUBSAMPLED], ids=name)
 def test_invariant(sampler):
     assert len(assert_invariant(sampler, seed=1, engine="compiled").runs) == 4
 

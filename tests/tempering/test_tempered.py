@@ -156,7 +156,7 @@ def in_rows(prior=lambda x: Normal(50.0, 30.0).log_prob(x).sum()):
     ), [0.0]
 
 
-@pytest.mark.parametrize("build", [in_pyro, in_numpyro, in_rows])
+@pytest.mark.parametrize("build", [in_pyro, pytest.param(in_numpyro, marks=pytest.mark.slow), in_rows])
 def test_the_prior_is_the_reference_where_it_is_known(build):
     result = pdmp.sample(*build(), sampler=pdmp.Tempered(), seed=1)
     words = result.tempering["reference"]

@@ -198,9 +198,9 @@ def _in_torch(
             )
         steps.append(outputs)
     stacked = [torch.stack(rows) for rows in zip(*steps)]
-    return carried, [
-        rows[torch.arange(count).clamp(max=most - 1)] if most < count else rows for rows in stacked
-    ]
+    if most < count:
+        stacked = [torch.cat([rows, rows[-1].expand(count - most, *rows.shape[1:])]) for rows in stacked]
+    return carried, stacked
 
 
 def _compiled(step: Step, firsts: Tensors, inputs: Tensors) -> tuple[Tensors, Tensors]:

@@ -182,7 +182,7 @@ def test_long_recursions_work_in_place(potential, optimised, monkeypatch):
     plan_execution = program.plan_execution
 
     def listed(nodes, *others):
-        plans.append(plan_execution(nodes, outputs))
+        plans.append(plan_execution(nodes, *others))
         return plans[-1]
 
     monkeypatch.setattr(program, "plan_execution", listed)
