@@ -1,6 +1,6 @@
 """Models with loops: set-up against length, and gradients and whole fits against JAX, Stan and NumPyro.
 
-python -m benchmarks.loops CLONE
+python -m benchmarks.loops CLONE [--seeds N] [--only PART]
 
 CLONE is a clone of posteriordb. Each model is written once, on a flat unconstrained vector, for torch and for
 JAX. A fit is four chains to a least ESS of 1,000, in CPU seconds with warm-up and without compiling.
@@ -28,7 +28,6 @@ from pdmp.frontends.stan.posteriordb import Database
 
 LENGTHS = (100, 1000, 10_000, 100_000)
 ODE_STEPS = 4
-SEEDS = (1, 2, 3)
 
 
 def jax_odeint(f, y0, times, steps):
@@ -158,11 +157,10 @@ def jax_gradient_seconds(potential, x0):
     return seconds_per_call(lambda calls: repeat(x0, calls).block_until_ready())
 
 
-def fit(run, constrain):
-    """The median over seeds of the seconds to the ESS, and the last draws. A first run compiles."""
-    run(SEEDS[0])
+def fit(run, constrain, seeds):
+    """The median over seeds of the seconds to the ESS, and the last draws."""
     costs = []
-    for seed in SEEDS:
+    for seed in range(1, seeds + 1):
         start = time.process_time()
         x, sampling = run(seed)
         seconds = time.process_time() - start
@@ -170,7 +168,7 @@ def fit(run, constrain):
     return np.median(costs), {name: np.asarray(values) for name, values in constrain(x).items()}
 
 
-def compare(clone, model, data, x0, name):
+def compare(clone, seeds, model, data, x0, name):
     data = tuple(np.array(values, float) for values in data)
     target = target_of(model, data)
 
@@ -197,7 +195,9 @@ def compare(clone, model, data, x0, name):
         return x[:, NUTS_ITERATIONS:], steps[:, NUTS_ITERATIONS:].sum() / steps.sum()
 
     constrain = jax.vmap(jax.vmap(lambda x: model(JAX, x, *map(jnp.asarray, data))[1]))
-    (mine, draws), (other, _) = fit(ours, constrain), fit(theirs, constrain)
+    ours(0)  # to compile
+    chain = chain.lower(jax.random.key(0)).compile()
+    (mine, draws), (other, _) = fit(ours, constrain, seeds), fit(theirs, constrain, seeds)
     stan = name and pdmp.gallery.posteriordb(clone, name)
     return {
         "our gradient, µs": 1e6 * gradient_seconds(target, x0),
@@ -231,16 +231,19 @@ def show(rows, corner):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("clone")
-    clone = parser.parse_args().clone
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--only", default="", help="a part of the name of the models to compare")
+    options = parser.parse_args()
     pin_to_one_core()
     numpyro.enable_x64()
     warnings.simplefilter("always", pdmp.PDMPWarning)
     set_up(50)  # the first trace in a process imports more of torch
     show({f"{length:,}": set_up(length) for length in LENGTHS}, "steps")
     rows = {}
-    for title, problem in problems(Database(clone)).items():
-        rows[title] = compare(clone, *problem)
-        print(title, rows[title], flush=True)
+    for title, problem in problems(Database(options.clone)).items():
+        if options.only in title:
+            rows[title] = compare(options.clone, options.seeds, *problem)
+            print(title, rows[title], flush=True)
     show(rows, "model")
     print(hardware())
 
