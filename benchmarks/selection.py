@@ -1,6 +1,6 @@
 """Variable selection against an add-delete-swap sampler that is written for each model, in Numba.
 
-python -m benchmarks.selection CLONE [--seeds N]
+python -m benchmarks.selection CLONE [--seeds N] [--only PART]
 
 CLONE is a clone of posteriordb, for the ovarian data. A cost is the time on one core of the shortest run, among
 lengths that grow by half, whose four chains agree on every inclusion to 0.05. Warm-up counts, and compiling
@@ -200,12 +200,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("clone")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--only", default="", help="a part of the name of the models to run")
     options = parser.parse_args()
     warnings.simplefilter("ignore", pdmp.ConvergenceWarning)
     problems = {"ovarian, logistic, 54 by 1,536": ovarian(options.clone), "linear, 100 by 5,000": generated()}
-    runs = np.array(
-        [[race(*problem, seed + 1) for seed in range(options.seeds)] for problem in problems.values()]
-    )
+    problems = {title: problem for title, problem in problems.items() if options.only in title}
+    runs = np.array([[race(*each, seed + 1) for seed in range(options.seeds)] for each in problems.values()])
     ours, theirs, _ = np.median(runs, axis=1).T
     columns = {
         "our seconds": ours,
