@@ -2,9 +2,9 @@
 
 python -m benchmarks.selection CLONE [--seeds N] [--only PART]
 
-CLONE is a clone of posteriordb, for the ovarian data. A cost is the time on one core of the shortest run, among
-lengths that grow by half, whose four chains agree on every inclusion to 0.05. Warm-up counts, and compiling
-does not. "Apart" is the largest difference between the two methods' inclusions.
+CLONE is a clone of posteriordb, for the ovarian data. A cost is the time on one core of the shortest run,
+among lengths that grow by half, whose four chains agree on every inclusion to 0.05. Warm-up counts, and
+compiling does not. "Apart" is the largest difference between the two methods' inclusions.
 """
 
 import argparse
