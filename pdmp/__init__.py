@@ -21,6 +21,7 @@ from pdmp.bounds import (
 )
 from pdmp.density.evaluator import Evaluator
 from pdmp.dynamics import Dynamics, EllipticDynamics, IsokineticDynamics, LinearDynamics, SpeedUpDynamics
+from pdmp.engine.local.piece_bounds import BlockBound, FactorBound
 from pdmp.errors import (
     BoundViolationError,
     BoundWarning,
@@ -40,6 +41,7 @@ from pdmp.errors import (
     StorageError,
     StorageWarning,
     TargetError,
+    WallError,
 )
 from pdmp.events import (
     AxisVelocities,
@@ -125,6 +127,7 @@ __all__ = [
     "AutomaticZigZag",
     "AxisVelocities",
     "BallVelocities",
+    "BlockBound",
     "Boomerang",
     "BounceRate",
     "BouncyParticle",
@@ -151,6 +154,7 @@ __all__ = [
     "Event",
     "EventKernel",
     "ExcessRate",
+    "FactorBound",
     "FallbackWarning",
     "Findings",
     "Flip",
@@ -212,6 +216,7 @@ __all__ = [
     "Trace",
     "Traits",
     "Velocities",
+    "WallError",
     "WithBoundary",
     "WrappedKernel",
     "WrappedRate",

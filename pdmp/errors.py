@@ -34,6 +34,10 @@ class EscapeError(TargetError):
     """The particle ran off to infinity: the target is flat or improper."""
 
 
+class WallError(TargetError):
+    """The particle cannot go on: just ahead, the potential is not finite or not continuous."""
+
+
 class CompositionError(PDMPError, ValueError):
     """The parts of a sampler cannot work together, or not on this target."""
 

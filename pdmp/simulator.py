@@ -175,7 +175,7 @@ class PDMPSimulator(Parts):
         parts, notices = global_unless_sparse(self, oracle)
         if windows and parts.traits.local:
             raise InputError(
-                "trace= shows one window at a time, but LocalZigZag has a window open for every coordinate. "
+                "trace= shows one window at a time, but a local sampler has a window open for every clock. "
                 "Leave trace out, or trace ZigZag()."
             )
         run = Run(parts, oracle, identity, start, rng, keep_events=True)

@@ -397,11 +397,11 @@ class Skeleton:
         return (self._segments() or self._reader(len(times))).states(times)
 
     def _segments(self) -> Segments | None:
-        """The path coordinate by coordinate, if it is a Zig-Zag's in many dimensions."""
-        is_zig_zag = type(self.dynamics) is LinearDynamics and self._counts.max() <= 1
-        if not is_zig_zag or self.dimension < _MANY_COORDINATES or len(self._origin.extra):
+        """The path coordinate by coordinate, if it is straight and each event turns few of many."""
+        is_local = self._counts.mean() * _MANY_COORDINATES <= self.dimension and self.dimension >= _MANY_COORDINATES
+        if not is_local or type(self.dynamics) is not LinearDynamics or len(self._origin.extra):
             return None
-        times = self.times[self._counts == 1]
+        times = np.repeat(self.times, self._counts)
         return Segments.of(self._origin, times, self._coordinates, self._new_positions, self._new_velocities)
 
     def _to_target(self, positions: Floats) -> Floats:

@@ -28,7 +28,7 @@ class Traits:
     proved
         Its bound cannot be exceeded: see `BoundStrategy.event_time_guarantee`.
     local
-        It treats one coordinate at a time, as `LocalZigZag` does.
+        It treats a few coordinates at a time, as `LocalZigZag`, `FactorBound` and `BlockBound` do.
     """
 
     needs_potential: bool = False

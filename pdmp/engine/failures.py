@@ -18,6 +18,7 @@ from pdmp.errors import (
     PDMPError,
     SamplingError,
     TargetError,
+    WallError,
 )
 
 # Gives [gradient..., potential] at a point in the target's coordinates.
@@ -40,10 +41,6 @@ _RAN_DOWN = (
     " It had run a long way downhill, so the target may instead be improper, or be a log density that was "
     "passed as the potential."
 )
-
-
-class WallError(TargetError):
-    """The particle cannot go on: just ahead, the potential is not finite or not continuous."""
 
 
 def failure(status: int, process: Process, model: Density) -> PDMPError:

@@ -140,6 +140,14 @@ class Process:
         """The bound on the total rate, from now on. Runs in Python, just after a window has opened."""
         return self.envelope
 
+    def rate_ahead(self, t: float) -> float:
+        """The total rate that `whole_envelope` bounds, at the time `t` from now. Runs in Python."""
+        ray = self.ray
+        probe = Probe(ray.state.copy(), np.zeros(len(ray.state.position)), np.zeros(ray.size))
+        ray.resample()
+        ray.measure(t, probe)
+        return probe.total
+
     def _plan(self) -> int:
         """Bound the rate over a window that ends no later than the timed event."""
         ray = self.ray

@@ -66,17 +66,27 @@ class EventLog:
         d = len(after.position)
         for i in range(d):
             if whole or after.velocity[i] != before.velocity[i] or after.position[i] != before.position[i]:
-                self._change(i, after.position[i], after.velocity[i])
+                self.record_change(i, after.position[i], after.velocity[i])
         for i in range(len(after.extra)):
             if whole or after.extra[i] != before.extra[i]:
-                self._change(d + i, after.extra[i], 0.0)
-        self._event(time, kind, self.changes - first)
+                self.record_change(d + i, after.extra[i], 0.0)
+        self.record_event(time, kind, self.changes - first)
 
-    def record_one(self, time: float, kind: int, coordinate: int, position: float, velocity: float) -> None:
-        """Record an event that is known to have changed only one coordinate."""
+    def record_change(self, coordinate: int, position: float, velocity: float) -> None:
+        """Record what the next event did to one coordinate."""
         if len(self.times):
-            self._change(coordinate, position, velocity)
-            self._event(time, kind, 1)
+            self.coordinates[self.changes] = coordinate
+            self.positions[self.changes] = position
+            self.velocities[self.changes] = velocity
+            self.changes += 1
+
+    def record_event(self, time: float, kind: int, changes: int) -> None:
+        """Record the event to which so many of the latest changes belong."""
+        if len(self.times):
+            self.times[self.events] = time
+            self.kinds[self.events] = kind
+            self.counts[self.events] = changes
+            self.events += 1
 
     def part(self, first: int, last: int, spare: int) -> "EventLog":
         """A log of the events from `first` up to `last`, with room for `spare` more."""
@@ -98,18 +108,6 @@ class EventLog:
         self.events += earlier.events
         self.changes += earlier.changes
         self.grow()
-
-    def _event(self, time: float, kind: int, changes: int) -> None:
-        self.times[self.events] = time
-        self.kinds[self.events] = kind
-        self.counts[self.events] = changes
-        self.events += 1
-
-    def _change(self, coordinate: int, position: float, velocity: float) -> None:
-        self.coordinates[self.changes] = coordinate
-        self.positions[self.changes] = position
-        self.velocities[self.changes] = velocity
-        self.changes += 1
 
     def grow(self) -> None:
         """Make room for more events."""

@@ -22,6 +22,8 @@ class Velocities(abc.ABC):
         True for the standard normal law.
     isotropic
         True if rotations preserve the law.
+    independent
+        True if the entries of the velocity are independent and alike, as `FactorBound` and `BlockBound` need.
     drawable
         False if `draw` and `condition`, at a draw from the target, give a start but not the equilibrium, as
         with a temperature in `extra`. The test kit then judges the sampler by the draws of long runs.
@@ -31,6 +33,7 @@ class Velocities(abc.ABC):
     __pdmp_record__ = True
     gaussian: ClassVar[bool] = False
     isotropic: ClassVar[bool] = False
+    independent: ClassVar[bool] = False
     drawable: ClassVar[bool] = True
 
     @abc.abstractmethod
@@ -57,6 +60,8 @@ class Velocities(abc.ABC):
 class SignVelocities(Velocities):
     """Each coordinate is -1 or +1."""
 
+    independent = True
+
     def draw(self, rng: Generator, out: Floats) -> None:
         for i in range(len(out)):
             out[i] = 1.0 if rng.random() < 0.5 else -1.0
@@ -70,6 +75,7 @@ class GaussianVelocities(Velocities):
     """Standard normal."""
 
     gaussian = True
+    independent = True
     isotropic = True
 
     def draw(self, rng: Generator, out: Floats) -> None:

@@ -12,7 +12,7 @@ from pdmp._utils.describe import Record
 from pdmp.component import Coordinates
 from pdmp.density.oracle import Oracle
 from pdmp.density.preconditioner import Preconditioner
-from pdmp.engine.local.choice import global_unless_sparse
+from pdmp.engine.local.choice import global_unless_sparse, notices_about_pieces
 from pdmp.errors import InputError
 from pdmp.simulator import PDMPSimulator
 
@@ -157,7 +157,7 @@ class Sampler(abc.ABC):
         oracle
             The model and its gradient. Its `once` keeps a result for all chains.
         """
-        return Setup(self)
+        return Setup(self, notices=notices_about_pieces(self.build(), oracle))
 
     def sweep(self, dimension: int) -> float:
         """About how many events move every coordinate once. Warm-up measures its windows in these.
@@ -167,8 +167,9 @@ class Sampler(abc.ABC):
         dimension
             The number of unconstrained coordinates.
         """
-        isotropic = self.build().kernel.velocities().isotropic
-        return _SWEEP_OVERHEAD + (math.sqrt(dimension) if isotropic else dimension)
+        simulator = self.build()
+        turns_all = simulator.kernel.velocities().isotropic and not simulator.traits.local
+        return _SWEEP_OVERHEAD + (math.sqrt(dimension) if turns_all else dimension)
 
     def name(self) -> str:
         """What results call this sampler."""

@@ -38,7 +38,7 @@ _FIXED = {
     "Heated": ("top",),
 }
 #: Whole numbers that may be negative.
-_SIGNED = {"Event": ("kind", "coordinate", "clock"), "Envelope": ("lines",), "Curvature": ("flow",)}
+_SIGNED = {"Event": ("kind", "coordinate", "clock"), "PieceEvent": ("kind", "coordinate", "clock"), "Envelope": ("lines",), "Curvature": ("flow",)}
 
 
 def check_saved(fresh: object, fields: Collection[str], saved: Record) -> None:
@@ -139,6 +139,12 @@ def _local_process(process: Any) -> None:
     require(0 <= process.work < 1, "LocalProcess.work", "from 0 to 1")
 
 
+def _piece_process(process: Any) -> None:
+    require(0 <= process.work < 1, "PieceProcess.work", "from 0 to 1")
+    if _is_all_ours(process.ray.switching):
+        require(not process.timed_details.any(), "PieceProcess.timed_details", "0")
+
+
 def _queue(queue: Any) -> None:
     require_range(queue.winners, len(queue.winners) // 2, "Queue.winners")
 
@@ -168,6 +174,7 @@ _RULES: dict[str, Callable[[Any], None]] = {
     "Envelope": _envelope,
     "Process": _process,
     "LocalProcess": _local_process,
+    "PieceProcess": _piece_process,
     "Queue": _queue,
     "Shear": _shear,
     "RunState": _run_state,

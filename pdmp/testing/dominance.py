@@ -7,9 +7,8 @@ import attrs
 import numpy as np
 
 from pdmp.bounds.envelope import Envelope
-from pdmp.bounds.ray import Probe, Ray
 from pdmp.engine.failures import failure
-from pdmp.engine.loop import GOING, NEVER
+from pdmp.engine.loop import GOING, NEVER, Process
 from pdmp.engine.run import Run
 from pdmp.state import State
 from pdmp.testing.findings import Fault, named
@@ -49,24 +48,23 @@ class Windows:
         weights = 1.0 / np.maximum(self.total, 1.0)
         return float(weights @ self.above / (weights @ self.total)) if any(self.above) else 0.0
 
-    def look(self, ray: Ray, envelope: Envelope) -> None:
+    def look(self, process: Process, envelope: Envelope) -> None:
         """Add the window that has just been planned."""
-        probe = Probe(ray.state.copy(), np.zeros(len(ray.state.position)), np.zeros(ray.size))
+        ray = process.ray
         width = envelope.horizon / _LOOKS
         above = 0.0
         total = 0.0
         for t in width * (np.arange(_LOOKS) + ray.rng.random()):
-            ray.resample()
-            ray.measure(t, probe)
-            if math.isnan(probe.total):
+            rate = process.rate_ahead(t)
+            if math.isnan(rate):
                 break
             height = envelope.at(t)
-            excess = probe.total - (1.0 + _RELATIVE_SLACK) * height - _ABSOLUTE_SLACK
+            excess = rate - (1.0 + _RELATIVE_SLACK) * height - _ABSOLUTE_SLACK
             above += max(excess, 0.0) * width
-            total += probe.total * width
+            total += rate * width
             if excess > self._largest:
                 self._largest = excess
-                self.worst = f"it is {probe.total:.4g} against {height:.4g}, at {t:.3g} from {ray.state}"
+                self.worst = f"it is {rate:.4g} against {height:.4g}, at {t:.3g} from {ray.state}"
         self.above.append(above)
         self.total.append(total)
 
@@ -91,7 +89,7 @@ def look_at_windows(run: Run, count: int, new_state: Callable[[], State] | None)
                 raise failure(status, process, run.oracle.model)
             idle += 1
             if not was_planned and process.has_window and (envelope := process.whole_envelope()).horizon > 0:
-                windows.look(process.ray, envelope)
+                windows.look(process, envelope)
                 idle = 0
         if len(windows.total) == count:
             return windows

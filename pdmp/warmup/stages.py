@@ -11,11 +11,10 @@ from pdmp._utils.describe import Record
 from pdmp.density.base import counting_checks
 from pdmp.density.oracle import Oracle
 from pdmp.density.preconditioner import Preconditioner
-from pdmp.engine.failures import WallError
 from pdmp.engine.parts import OUTSIDE_DOMAIN, in_domain
 from pdmp.engine.recording import DrawGrid
 from pdmp.engine.run import Pause, Run, never, restore_run
-from pdmp.errors import InputError
+from pdmp.errors import InputError, WallError
 from pdmp.samplers.base import Sampler, Setup
 from pdmp.state import State
 from pdmp.stats import Stats

@@ -17,7 +17,7 @@ from pdmp import LocalZigZag, Stop, diagnostics
 from pdmp.density.locality import locality_of
 from pdmp.density.oracle import Oracle
 from pdmp.density.preconditioner import Preconditioner
-from pdmp.engine.local.loop import LocalProcess
+from pdmp.engine.local.zigzag import LocalProcess
 from pdmp.engine.run import Run
 from pdmp.storage.snapshot import capture, restore
 from pdmp.testing import KnownTarget, assert_correct, assert_invariant

@@ -1,4 +1,4 @@
-"""The bound on one coordinate's rate, over a window of its own."""
+"""The bound on one clock's rate, over a window of its own."""
 
 import math
 
@@ -45,7 +45,7 @@ _PEAK = 2.0  # a rate of over this many times the envelope is such a peak
 _MOST_CUT = 4.0  # at each peak, from at most a unit length, since one coordinate's window may be very short
 _RELAXATION = 1.0 + 3e-6  # of the ceiling, at each proposal, so that it doubles in about 230,000
 
-# The columns of a coordinate's row, after its partial derivative at the nodes. A row fills one cache line.
+# The columns of a clock's row, after those of the nodes. A row fills one cache line.
 START, LENGTH, LEVEL, HEIGHT, COLUMNS = range(NODES, NODES + 5)
 
 
@@ -64,13 +64,13 @@ class LocalBound(AdaptiveBound):
         if not (is_zig_zag and simulator.dynamics == LinearDynamics()):
             raise CompositionError(
                 "The bound of LocalZigZag treats each coordinate apart, which is right only with its own "
-                "flow, rate and kernel. To use other parts, start from ZigZag() or StickyZigZag()."
+                "flow, rate and kernel. For other parts, use pdmp.BlockBound() or pdmp.FactorBound()."
             )
 
 
 @attrs.define(eq=False)
 class Windows:
-    """Each coordinate's window, and what one chain has learned about slack.
+    """Each clock's window, and what one chain has learned about slack.
 
     The signed rate is known at the nodes of a window. Its model is the parabola through the two ends that
     fits the others best, raised by a multiple of its misfit there, and by a margin that is learned.
@@ -78,7 +78,7 @@ class Windows:
     Attributes
     ----------
     rows
-        For each coordinate: its partial derivative at the nodes, the start and the length of the window, and
+        For each clock: what was measured at the nodes, the start and the length of the window, and
         the `level` and `height` of its next proposal. The level is NaN if it has none in the window.
     left, change, bulge, misfit
         The latest fit. At the share s of the window it is left + change s + 4 bulge s (1 - s).
@@ -93,9 +93,9 @@ class Windows:
     misfit: float = 0.0
 
     @classmethod
-    def empty(cls, dimension: int) -> "Windows":
+    def empty(cls, clocks: int) -> "Windows":
         """Windows of unit length. Runs in Python."""
-        rows = aligned_zeros(dimension, COLUMNS)
+        rows = aligned_zeros(clocks, COLUMNS)
         rows[:, LENGTH] = 1.0
         return cls(rows)
 

@@ -1,6 +1,7 @@
-"""The local event loop. An event changes one coordinate, and so only the clocks of its neighbours."""
+"""The local event loop. Each clock has a window of its own, and an event renews only some of the clocks."""
 
 import math
+from typing import Any
 
 import attrs
 import numpy as np
@@ -10,71 +11,60 @@ from pdmp._utils.arrays import Floats
 from pdmp.bounds.envelope import Envelope
 from pdmp.bounds.ray import Ray
 from pdmp.compiler.graph.passes.factors import NODES
-from pdmp.compiler.objects.prefetch import prefetch
-from pdmp.density.locality import Locality, Neighbours
-from pdmp.engine.local.bound import COLUMNS, HEIGHT, LENGTH, LEVEL, START, Windows
+from pdmp.engine.local.bound import HEIGHT, LENGTH, LEVEL, START, Windows
 from pdmp.engine.local.particle import LazyParticle
 from pdmp.engine.local.queue import Queue
 from pdmp.engine.loop import BLOCKED, END_OF_TIME, ESCAPED, GOING, RESOLUTION, ROUNDING, Process
 from pdmp.engine.parts import Parts
 from pdmp.engine.recording import DrawGrid
-from pdmp.state import NO_EVENT, Event, State
+from pdmp.state import NO_EVENT
 
 # A coordinate that leaves zero is looked at from this share of a window later, since at zero itself the
 # potential may have a kink, and its derivative no value.
 _HAIR = 1e-9
-_EVENTS_PER_PASS = 0.1  # times the dimension: about as many events cost as much as a pass over the state
+_EVENTS_PER_PASS = 0.1  # times the clocks: about as many events cost as much as a pass over the state
 
 
 @attrs.define(eq=False, kw_only=True)
-class LocalProcess(Process):
-    """A process whose rate and kernel see one coordinate at a time. `ray.state` is current at each pause.
+class QueuedProcess(Process):
+    """A process that keeps its clocks in a queue. `ray.state` is current at each pause.
+
+    A subclass says what a clock reads, and what its event does.
 
     Attributes
     ----------
     queue
-        For each coordinate, the first of its proposal, the end of its window, and its timed event.
+        For each clock, the first of its proposal, the end of its window, and its timed event.
     timed_times, timed_kinds
-        Each coordinate's next event that needs no gradient.
-    one, jump_event
-        What the kernel is given: the state of one coordinate, and its event.
-    nodes, gradients, rates
-        What the rate is given and gives: one coordinate at each node of a window, as if they were several.
+        Each clock's next event that needs no gradient.
+    gradients, rates
+        A partial derivative and a signed rate of the clock in hand, at the nodes of its window.
     line
-        The envelope of the coordinate whose proposal is being drawn.
+        The envelope of the clock whose proposal is being drawn.
     work
         The share of a gradient that has been spent and not yet counted.
     """
 
     particle: LazyParticle
-    neighbours: Neighbours
     windows: Windows
     queue: Queue
     timed_times: Floats
     timed_kinds: NDArray[np.int32]
-    one: State = attrs.Factory(lambda: State(np.zeros(1), np.zeros(1)))
-    jump_event: Event = attrs.Factory(lambda: Event(0, 0, np.zeros(1)))
-    nodes: State = attrs.Factory(lambda: State(np.zeros(NODES), np.zeros(NODES)))
     gradients: Floats = attrs.Factory(lambda: np.zeros(NODES))
     rates: Floats = attrs.Factory(lambda: np.zeros(NODES))
     line: Envelope = attrs.Factory(lambda: Envelope.empty(1))
     work: float = 0.0
 
-    @classmethod
-    def of(cls, parts: Parts, ray: Ray, grid: DrawGrid, locality: Locality, compiled: bool) -> "LocalProcess":
-        """A process at time zero. Runs in Python."""
-        d = len(ray.state.position)
-        shared = attrs.asdict(Process.build(parts, ray, grid), recurse=False)
-        shared["bound_memory"] = None  # `windows` takes its place
-        return cls(
-            **shared,
-            particle=LazyParticle.of(locality.partials, ray.preconditioner.scale, compiled),
-            neighbours=locality.neighbours,
-            windows=Windows.empty(d),
-            queue=Queue.empty(d),
-            timed_times=np.zeros(d),
-            timed_kinds=np.full(d, NO_EVENT, np.int32),
-        )
+    @staticmethod
+    def shared_fields(parts: Parts, ray: Ray, grid: DrawGrid, clocks: int) -> dict[str, Any]:
+        """Those of a process at time zero, but for its particle. Runs in Python."""
+        return attrs.asdict(Process.build(parts, ray, grid), recurse=False) | {
+            "bound_memory": None,  # `windows` takes its place
+            "windows": Windows.empty(clocks),
+            "queue": Queue.empty(clocks),
+            "timed_times": np.full(clocks, math.inf),
+            "timed_kinds": np.full(clocks, NO_EVENT, np.int32),
+        }
 
     def advance(self) -> int:
         status = GOING
@@ -98,13 +88,48 @@ class LocalProcess(Process):
         lines = np.zeros((len(self.timed_times), 2))
         floor = 0.0
         horizon = self.timed_times.min() - self.time
-        for i in np.flatnonzero(self.ray.state.velocity).tolist():
-            self._fit(i)
-            self.windows.enclose(i, self.time, self.line)
-            lines[i] = self.line.intercept[0], self.line.slope[0]
-            floor += self.line.floor
-            horizon = min(horizon, self.line.horizon)
+        for i in range(len(lines)):
+            if not self._is_still(i):
+                self._fit(i)
+                self.windows.enclose(i, self.time, self.line)
+                lines[i] = self.line.intercept[0], self.line.slope[0]
+                floor += self.line.floor
+                horizon = min(horizon, self.line.horizon)
         return Envelope(lines[:, 0], lines[:, 1], lines=len(lines), floor=floor, horizon=horizon)
+
+    # What a subclass writes. Each method is about clock i.
+
+    def _is_still(self, i: int) -> bool:
+        """Whether it needs no window, since only its timed event can ring."""
+        raise NotImplementedError
+
+    def _position_of(self, i: int) -> float:
+        """That of one of its coordinates, now."""
+        raise NotImplementedError
+
+    def _signed_rate(self, i: int, time: float) -> float:
+        raise NotImplementedError
+
+    def _measure(self, i: int, start: float, duration: float) -> None:
+        """Fill the first columns of its window's row with what `_fit` needs of each node."""
+        raise NotImplementedError
+
+    def _fit(self, i: int) -> bool:
+        """Fit the rate over its window, and return whether the fit can be trusted."""
+        raise NotImplementedError
+
+    def _set_timed_event(self, i: int) -> int:
+        """Draw its next timed event. Return a status."""
+        raise NotImplementedError
+
+    def _jump_one(self, i: int, is_timed: bool) -> int:
+        """Apply the kernel, and renew the clocks that read what it changed. Return a status."""
+        raise NotImplementedError
+
+    def _prefetch_around(self, i: int) -> None:
+        """Ask at once for what its event will read, so that the waits for memory overlap."""
+
+    # The loop.
 
     def _start(self) -> int:
         """Set every clock, for the particle that `place` or the constructor left in `ray.state`."""
@@ -112,10 +137,9 @@ class LocalProcess(Process):
         self.has_window = True
         for i in range(len(state.position)):
             self.particle.turn(i, self.time, state.position[i], state.velocity[i])
-        for i in range(len(state.position)):
-            self._set_timed_event(i)
-            if not self._plan_one(i):
-                return BLOCKED
+        for i in range(len(self.timed_times)):
+            if status := self._set_timed_event(i) or self._plan_one(i):
+                return status
         return GOING
 
     def _ring(self) -> int:
@@ -129,39 +153,17 @@ class LocalProcess(Process):
             self.grid.record(self.ray.dynamics, self.ray.state, self.time, time)
         self.time = time
         self._prefetch_around(i)
-
-        kind = self.thinned_event.kind
-        if time >= self.timed_times[i]:
-            kind = self.timed_kinds[i]
-        elif not self._accepts(i):
-            return GOING if self._plan_one(i) else BLOCKED
-        return GOING if self._jump_one(i, kind) else BLOCKED
-
-    def _prefetch_around(self, i: int) -> None:
-        """Ask at once for what a jump of i will read, so that the waits for memory overlap."""
-        neighbours = self.neighbours
-        self._prefetch(i)
-        prefetch(self.timed_kinds, i)
-        for k in range(neighbours.starts[2 * i], neighbours.starts[2 * i + 1]):
-            self._prefetch(neighbours.coordinates[k])
-
-    def _prefetch(self, i: int) -> None:
-        prefetch(self.windows.rows, COLUMNS * i)
-        prefetch(self.timed_times, i)
-        prefetch(self.neighbours.work, i)
-        self.queue.prefetch(i)
-        self.particle.prefetch(i)
+        is_timed = time >= self.timed_times[i]
+        return self._jump_one(i, is_timed) if is_timed or self._accepts(i) else self._plan_one(i)
 
     def _accepts(self, i: int) -> bool:
-        """Thin coordinate i's proposal, if what rang was one and not the end of its window."""
+        """Thin clock i's proposal, if what rang was one and not the end of its window."""
         rows = self.windows.rows
         if math.isnan(rows[i, LEVEL]):
             self.windows.lengthen(i)
             return False
         self.proposals += 1
-        self._look(i, i, self.time, 0.0)
-        self._find_rates(i)
-        rate = self.rates[0]
+        rate = self._signed_rate(i, self.time)
         if not abs(rate) < math.inf:
             return False  # no window can start here, which the next plan reports
         if rate > ROUNDING * rows[i, HEIGHT]:
@@ -172,82 +174,28 @@ class LocalProcess(Process):
         self.windows.observe(i, self.time, rate)
         return rows[i, LEVEL] < rate
 
-    def _jump_one(self, i: int, kind: int) -> bool:
-        """Apply the kernel to coordinate i, and renew the clocks of those that read it."""
-        neighbours = self.neighbours
-        first = neighbours.starts[2 * i]
-        first_hub = neighbours.starts[2 * i + 1]
-        end = neighbours.starts[2 * i + 2]
-        for k in range(first_hub, end):
-            self._add_shared_factors(neighbours.coordinates[k], i, -1.0)
-
-        one = self.one
-        one.position[0] = self.particle.position(i, self.time)
-        one.velocity[0] = self.particle.velocity(i)
-        self.jump_event.kind = kind
-        self.kernel.jump(one, self.jump_event, self.ray.rng)
-        self.particle.turn(i, self.time, one.position[0], one.velocity[0])
-        self.log.record_one(self.time, kind, i, one.position[0], one.velocity[0])
-        self.kind_counts.add(kind)
-        self.events += 1
-        self._set_timed_event(i)
-
-        for k in range(first, end):
-            j = neighbours.coordinates[k]
-            if j != i and self.particle.velocity(j) == 0.0:
-                continue
-            if k >= first_hub:
-                self._add_shared_factors(j, i, 1.0)
-                if self._fit(j):
-                    self._propose(j)
-                    continue
-            if not self._plan_one(j):
-                return False
-        return True
-
-    def _add_shared_factors(self, hub: int, i: int, sign: float) -> None:
-        """Add to a hub's partial derivative, at the nodes of its window, the factors that also read i.
-
-        Done before and after a jump of i, this gives the hub's new rate for the work of a few factors.
-        """
-        rows = self.windows.rows
-        if self.particle.velocity(hub) != 0.0:
-            self._look(hub, i, rows[hub, START], rows[hub, LENGTH])
-            for k in range(NODES):
-                rows[hub, k] += sign * self.gradients[k]
-
-    def _set_timed_event(self, i: int) -> None:
-        ray = self.ray
-        x = self.particle.position(i, self.time)
-        v = self.particle.velocity(i)
-        wait, kind = ray.switching._own_clock(ray.memory, i, x, v, ray.rng)  # type: ignore[attr-defined]
-        self.timed_times[i] = self.time + wait
-        self.timed_kinds[i] = kind
-
-    def _plan_one(self, i: int) -> bool:
-        """Open a window for coordinate i, and set its clock. Return False if no window is short enough."""
-        if self.particle.velocity(i) == 0.0:
+    def _plan_one(self, i: int) -> int:
+        """Open a window for clock i, and set it. Return `BLOCKED` if no window is short enough."""
+        if self._is_still(i):
             self.queue.set(i, self.timed_times[i])
-            return True
+            return GOING
         rows = self.windows.rows
-        position = self.particle.position(i, self.time)
+        position = self._position_of(i)
         length = min(rows[i, LENGTH], self.windows.ceiling)
         while True:
             rows[i, START] = self.time + (_HAIR * length if position == 0.0 else 0.0)
             rows[i, LENGTH] = length
-            self._look(i, i, rows[i, START], length)
-            for k in range(NODES):
-                rows[i, k] = self.gradients[k]
+            self._measure(i, rows[i, START], length)
             if self._fit(i):
                 self._propose(i)
-                return True
+                return GOING
             length *= 0.5
             if not length > RESOLUTION * max(abs(position), self.time, _HAIR * _HAIR):
                 rows[i, LENGTH] = 1.0  # for a particle that is put somewhere else
-                return False
+                return BLOCKED
 
     def _propose(self, i: int) -> None:
-        """Draw coordinate i's next proposal under the latest fit, and put it in the queue."""
+        """Draw clock i's next proposal under the latest fit, and put it in the queue."""
         line = self.line
         self.windows.enclose(i, self.time, line)
         line.open()
@@ -255,19 +203,3 @@ class LocalProcess(Process):
         self.windows.rows[i, LEVEL] = line.level if wait < math.inf else math.nan
         self.windows.rows[i, HEIGHT] = line.height
         self.queue.set(i, min(self.time + max(min(wait, line.horizon), 0.0), self.timed_times[i]))
-
-    def _look(self, i: int, factors_of: int, start: float, duration: float) -> None:
-        self.particle.partial(i, factors_of, start, duration, self.gradients)
-        self.work += NODES * float(self.neighbours.work[factors_of])
-
-    def _fit(self, i: int) -> bool:
-        """Fit the rate over coordinate i's window, and return whether the fit can be trusted."""
-        for k in range(NODES):
-            self.gradients[k] = self.windows.rows[i, k]
-        self._find_rates(i)
-        return self.windows.fit(i, self.rates)
-
-    def _find_rates(self, i: int) -> None:
-        for k in range(NODES):
-            self.nodes.velocity[k] = self.particle.velocity(i)
-        self.ray.switching.signed(self.nodes, self.gradients, self.rates)

@@ -1,4 +1,4 @@
-"""Read a path on which each event turns one coordinate, without moving all the others at each event."""
+"""Read a path on which each event turns few coordinates, without moving all the others at each event."""
 
 import itertools
 from collections.abc import Iterator

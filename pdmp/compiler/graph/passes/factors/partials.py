@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -17,6 +18,9 @@ from pdmp.compiler.graph.passes.factors.structure import Structure
 from pdmp.compiler.graph.passes.factors.tape import Records, write_tape
 from pdmp.errors import CompilationError
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 _SHARES = np.linspace(0.0, 1.0, NODES)
 
@@ -29,11 +33,14 @@ class Partials:
 
     Attributes
     ----------
+    readers
+        For each family, which of its rows each stretch of the tape has. At first a stretch is a coordinate's.
     work
-        For each coordinate, how many factors and terms of their sums its partial derivative reads.
+        For each stretch, how many factors and terms of their sums it reads.
     """
 
     structure: Structure
+    readers: list["csr_array"]
     work: Integers
     tape: Integers
     _formulas: list[Formula]
@@ -44,12 +51,20 @@ class Partials:
         """Differentiate each family. Raises `CompilationError` if that cannot be done."""
         # Where a factor is not finite, nor is its derivative, so that the particle never enters unawares.
         formulas = [derivative(family.formula) + 0.0 * family.formula for family in structure.families]
+        return cls._laid_out(structure, structure.readers, formulas)
+
+    def regrouped(self, readers: list["csr_array"]) -> "Partials":
+        """The same derivatives, with other sets of factors as the stretches of the tape."""
+        return self._laid_out(self.structure, readers, self._formulas)
+
+    @classmethod
+    def _laid_out(cls, structure: Structure, readers: list["csr_array"], formulas: list[Formula]) -> "Partials":
         records = [Records.of([f], family.rows) for f, family in zip(formulas, structure.families)]
-        work = np.ones(structure.dimension, np.int64)
-        for layout, readers in zip(records, structure.readers):
-            work += readers @ layout.work()
-        tape = write_tape(records, structure.readers, structure.dimension)
-        return cls(structure, work, tape, formulas, emit(formulas, records))
+        work = np.ones(readers[0].shape[0] if readers else structure.dimension, np.int64)
+        for layout, matrix in zip(records, readers):
+            work += matrix @ layout.work()
+        tape = write_tape(records, readers, len(work))
+        return cls(structure, readers, work, tape, formulas, emit(formulas, records))
 
     def function(self, compiled: bool) -> Callable[[Floats, Floats], None]:
         """The function, which threads may share. Native code has an `address` and a `context`."""
@@ -85,7 +100,7 @@ class Partials:
     def _interpret(self, argument: Floats, out: Floats) -> None:
         owner = int(argument[0])
         out[:] = 0.0
-        for formula, readers in zip(self._formulas, self.structure.readers):
+        for formula, readers in zip(self._formulas, self.readers):
             rows = readers.indices[readers.indptr[owner] : readers.indptr[owner + 1]]
             if len(rows):
                 out += _evaluate(formula, rows, argument).sum(axis=0)
