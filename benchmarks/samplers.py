@@ -18,6 +18,7 @@ SAMPLERS = {
     "Event chain": pdmp.ForwardEventChain(),
     "Boomerang": pdmp.Boomerang(),
     "Automatic": pdmp.AutomaticZigZag(),
+    "RandomizedHMC": pdmp.RandomizedHMC(),
 }
 
 

@@ -20,8 +20,17 @@ from pdmp.bounds import (
     ZeroBound,
 )
 from pdmp.density.evaluator import Evaluator
-from pdmp.dynamics import Dynamics, EllipticDynamics, IsokineticDynamics, LinearDynamics, SpeedUpDynamics
+from pdmp.dynamics import (
+    Dynamics,
+    EllipticDynamics,
+    HeldDynamics,
+    IsokineticDynamics,
+    LinearDynamics,
+    RestingDynamics,
+    SpeedUpDynamics,
+)
 from pdmp.engine.local.piece_bounds import BlockBound, FactorBound
+from pdmp.engine.proposal import PathProposal
 from pdmp.errors import (
     BoundViolationError,
     BoundWarning,
@@ -164,6 +173,7 @@ __all__ = [
     "GaussianBound",
     "GaussianVelocities",
     "GridBound",
+    "HeldDynamics",
     "HessianBound",
     "InputError",
     "IsokineticDynamics",
@@ -176,6 +186,7 @@ __all__ = [
     "PDMPSimulator",
     "PDMPWarning",
     "PassOrReflect",
+    "PathProposal",
     "PrecisionWarning",
     "Preconditioned",
     "Probe",
@@ -186,6 +197,7 @@ __all__ = [
     "Refresh",
     "RefreshRate",
     "RemainderBound",
+    "RestingDynamics",
     "Result",
     "Sampler",
     "SamplingError",

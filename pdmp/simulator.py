@@ -89,7 +89,8 @@ class PDMPSimulator(Parts):
 
     def coordinates(self) -> Coordinates:
         """The widest change of coordinates that all four parts allow."""
-        return min((part.coordinates() for part in self._parts()), key=COORDINATES.index)
+        widest: Coordinates = "scaled" if self.traits.updates_discrete else "affine"
+        return min([widest, *(part.coordinates() for part in self._parts())], key=COORDINATES.index)
 
     def start(self, position: Floats, rng: Generator, velocity: ArrayLike | None = None) -> State:
         """A state from which the process can start.

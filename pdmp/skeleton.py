@@ -398,7 +398,9 @@ class Skeleton:
 
     def _segments(self) -> Segments | None:
         """The path coordinate by coordinate, if it is straight and each event turns few of many."""
-        is_local = self._counts.mean() * _MANY_COORDINATES <= self.dimension and self.dimension >= _MANY_COORDINATES
+        is_local = (
+            self._counts.mean() * _MANY_COORDINATES <= self.dimension and self.dimension >= _MANY_COORDINATES
+        )
         if not is_local or type(self.dynamics) is not LinearDynamics or len(self._origin.extra):
             return None
         times = np.repeat(self.times, self._counts)

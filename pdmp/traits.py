@@ -7,7 +7,7 @@ import attrs
 class Traits:
     """The traits of a part, or those of a whole sampler at `simulator.traits`.
 
-    A part declares the first three as a class attribute, `traits = Traits(needs_potential=True)`, and any
+    A part declares the first four as a class attribute, `traits = Traits(needs_potential=True)`, and any
     part that wraps it has them too. The others are declared by the method or the class that is named below.
 
     Parameters
@@ -19,6 +19,8 @@ class Traits:
         overrides `in_domain`, `clock` or `flow`, and declares no traits, is taken to do so.
     follows_funnels
         Its flow straightens the `funnel` of the target's preconditioner, so warm-up may look for one.
+    updates_discrete
+        Its jumps update every discrete parameter. A target that has one refuses any other sampler.
     adjusted
         Its draws are the states after a Metropolis test: see `EventKernel.draw_kinds`.
     atoms
@@ -34,6 +36,7 @@ class Traits:
     needs_potential: bool = False
     confines: bool = False
     follows_funnels: bool = False
+    updates_discrete: bool = False
     adjusted: bool = False
     atoms: bool = False
     random: bool = False

@@ -111,6 +111,17 @@ class Envelope:
             total += 0.0 if line < 0.0 else line
         return total
 
+    def area(self, t: float) -> float:
+        """The integral of the height, from time 0 to time `t`."""
+        total = self.floor * t
+        for k in range(self.lines):
+            left = self.intercept[k]
+            right = left + self.slope[k] * t
+            low, high = min(left, right), max(left, right)
+            if high > 0.0:
+                total += 0.5 * t * (low + high if low >= 0.0 else high * high / (high - low))
+        return total
+
     def lift(self, amount: float) -> None:
         """Raise the whole envelope by `amount`."""
         self.floor += amount

@@ -15,6 +15,7 @@ from pdmp._utils.arrays import Floats
 from pdmp.compiler.graph.passes.surfaces import Boundary
 from pdmp.compiler.graph.traced import Function
 from pdmp.compiler.objects import NativeFunction
+from pdmp.density.discrete import Discrete
 from pdmp.density.layout import Labels, Layout, show
 from pdmp.density.selection import Selection
 from pdmp.stats import Stats
@@ -149,6 +150,16 @@ class Density(ABC):
         return np.concatenate(
             [np.full(p.span.stop - p.span.start, p.constrained) for p in self.layout.parameters]
         )
+
+    @functools.cached_property
+    def discrete(self) -> Discrete:
+        """The coordinates that take whole numbers. It is false if there are none."""
+        return Discrete.of(self.layout)
+
+    @functools.cached_property
+    def is_continuous(self) -> NDArray[np.bool_]:
+        """Whether each coordinate is not one of those."""
+        return np.isin(np.arange(self.dimension), self.discrete.coordinates, invert=True)
 
     def at(self, z: Floats) -> Floats:
         """Return [gradient..., U] at z, as a new array."""

@@ -62,7 +62,7 @@ def check_dependence(model: Density, points: list[Floats], advice: str = "") -> 
     `advice` is for a potential that changes where its gradient is zero.
     """
     model = model.without_jacobian()
-    flat = np.ones(model.dimension, dtype=bool)
+    flat = model.is_continuous.copy()
     for point in [points[0], model.start, *points[1:]]:
         flat &= ~_nonzero_gradient(model, point)
         if not flat.any():

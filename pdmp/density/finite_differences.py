@@ -35,9 +35,10 @@ def find_discrepancy(model: Density, z: Floats) -> Discrepancy | None:
     rng = np.random.default_rng(0)
     slope = np.nan_to_num(attempt(model, z)[:-1])
     first = _nearby(model, z, slope, rng)
-    if first is None:
+    axes = np.flatnonzero(model.is_continuous)
+    if first is None or not len(axes):
         return None
-    for group in np.array_split(np.arange(len(z)), min(len(z), _GROUPS)):
+    for group in np.array_split(axes, min(len(axes), _GROUPS)):
         if (found := _discrepancy(model, *first, group, rng)) is None:
             continue
         second = _nearby(model, z, slope, rng)

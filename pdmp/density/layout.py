@@ -33,6 +33,8 @@ class Parameter:
         Whether it is an angle. Each element then has two coordinates, a point in the plane.
     low, high
         Bounds on each of its elements.
+    is_discrete
+        Whether it takes whole numbers. Its coordinates are those numbers, and have a gradient of zero.
     element_labels
         Those that its start came with, if it has a coordinate for each.
     """
@@ -46,6 +48,7 @@ class Parameter:
     low: Floats | float = -math.inf
     high: Floats | float = math.inf
     element_labels: tuple[str, ...] = attrs.field(default=(), kw_only=True)
+    is_discrete: bool = attrs.field(default=False, kw_only=True)
 
     def coordinate_labels(self) -> list[str]:
         return [self.name + subscript(index) for index in np.ndindex(self.free_shape)]

@@ -1,5 +1,6 @@
 """The gradient as a sum of pieces that each have few coordinates: factors, or blocks."""
 
+import itertools
 from typing import TYPE_CHECKING
 
 import attrs
@@ -35,7 +36,7 @@ class Pieces:
 
     @classmethod
     def of(cls, members: "csr_array", owners: Integers, reads: "csr_array", partials: Partials) -> "Pieces":
-        """`members` and `reads` are (pieces, coordinates): those that a piece has, and those that it reads."""
+        """`members` and `reads` are (pieces, coordinates): those that a piece has, and that it reads."""
         readers = reads.T.tocsr()
         work = np.add.reduceat(partials.work[owners], members.indptr[:-1])
         tables = members.indptr, members.indices, owners, readers.indptr, readers.indices
@@ -65,7 +66,7 @@ def by_factor(partials: Partials) -> tuple[Partials, Pieces]:
     order = np.argsort(members.indices[members.indptr[:-1]], kind="stable")
     groups, members = groups[order], members[order]
     ends = np.cumsum([0, *(family.shape[1] for family in families)])
-    grouped = partials.regrouped([groups[:, first:last] for first, last in zip(ends, ends[1:])])
+    grouped = partials.regrouped([groups[:, first:last] for first, last in itertools.pairwise(ends)])
     owners = np.repeat(np.arange(members.shape[0]), np.diff(members.indptr))
     return grouped, Pieces.of(members, owners, members, grouped)
 

@@ -106,11 +106,19 @@ class Preconditioner:
             for i in range(len(z)):
                 out[i] = self.shift[i] + self.scale[i] * z[i]
             return
-        self._rotate(self.dense, z, out)
+        self._rotate(self.dense, z, out, False)
         for k in range(len(self.links) - 1, -1, -1):
             out[self.links[k, 1]] -= self.weights[k] * out[self.links[k, 0]]
         for i in range(len(z)):
             out[i] = self.shift[i] + self.scale[i] * out[i]
+
+    def unplace(self, x: Floats, inverse: Floats, scratch: Floats, out: Floats) -> None:
+        """Write the z of one point x into `out`, given the inverse of `dense`."""
+        for i in range(len(x)):
+            scratch[i] = (x[i] - self.shift[i]) / self.scale[i]
+        self._rotate(inverse, scratch, out, True)
+        for k in range(len(self.links)):
+            out[self.links[k, 1]] += self.weights[k] * scratch[self.links[k, 0]]
 
     def pull(self, gradient: Floats, out: Floats) -> None:
         """Write the gradient in z into `out`, given the gradient in x, which may be overwritten."""
@@ -120,7 +128,7 @@ class Preconditioner:
             return
         for i in range(len(out)):
             gradient[i] *= self.scale[i]
-        self._rotate(self._transposed, gradient, out)
+        self._rotate(self._transposed, gradient, out, False)
         for k in range(len(self.links)):
             out[self.links[k, 0]] -= self.weights[k] * out[self.links[k, 1]]
 
@@ -128,7 +136,7 @@ class Preconditioner:
     def _is_diagonal(self) -> bool:
         return len(self.dense) + len(self.basis) + len(self.links) == 0
 
-    def _rotate(self, dense: Floats, vector: Floats, out: Floats) -> None:
+    def _rotate(self, dense: Floats, vector: Floats, out: Floats, undoes: bool) -> None:
         d = len(self.scale)
         if len(self.dense):
             for i in range(d):
@@ -143,7 +151,7 @@ class Preconditioner:
             total = 0.0
             for i in range(d):
                 total += self.basis[k, i] * vector[i]
-            total *= self.stretch[k] - 1.0
+            total *= (1.0 / self.stretch[k] if undoes else self.stretch[k]) - 1.0
             for i in range(d):
                 out[i] += total * self.basis[k, i]
 

@@ -17,7 +17,6 @@ from pdmp.errors import (
     EscapeError,
     PDMPError,
     SamplingError,
-    TargetError,
     WallError,
 )
 
@@ -72,6 +71,17 @@ def failure(status: int, process: Process, model: Density) -> PDMPError:
     if status == ESCAPED or not np.abs(here).max() < _FAR_AWAY:
         return _escape(model, here, ray.state.velocity)
     return _blockage(process, model, here)
+
+
+def check_discrete(model: Density, here: Floats) -> None:
+    """Raise if a discrete parameter has left its values, where the potential is that of the nearest one."""
+    if not model.discrete.allows(here):
+        i = int(np.argmax(here != model.discrete.nearest(here)))
+        raise CompositionError(
+            f"'{model.labels[i]}' is discrete, but the sampler has moved it to {here[i]:.6g}. The flow must "
+            "hold it still, as HeldDynamics() does. The kernel must keep it a whole number within its range. "
+            'The sampler\'s `coordinates` must be "scaled" or "fixed".'
+        )
 
 
 def check_for_escape(model: Density, evaluate: Evaluate, here: Floats, drift: Floats, scale: Floats) -> None:

@@ -54,6 +54,7 @@ class Parts:
             needs_potential=any(traits.needs_potential for traits in declared),
             confines=any(traits.confines for traits in declared),
             follows_funnels=any(traits.follows_funnels for traits in declared),
+            updates_discrete=any(traits.updates_discrete for traits in declared),
             adjusted=self.kernel.draw_kinds() is not None,
             atoms=STICK in self.rate.kinds() or any(map(_declares_atoms, every_part(self))),
             random=self.rate.is_random(),
@@ -90,6 +91,16 @@ def selection_of(parts: Parts, model: Density) -> Selection | None:
     if kappa is not model.selection.kappa:
         selection_for(tuple(kappa), model)
     return model.selection
+
+
+def require_discrete_updates(parts: Parts, model: Density) -> None:
+    """Refuse a sampler that would take a discrete parameter for a continuous one."""
+    if model.discrete and not parts.traits.updates_discrete:
+        raise CompositionError(
+            f"'{model.layout.owner(model.discrete.coordinates[0]).name}' is discrete, and this sampler moves "
+            "only continuous parameters. Sum it out of the density, with torch.logsumexp. Or use a kernel "
+            "that declares Traits(updates_discrete=True), as examples/research/gibbs_zigzag.py does."
+        )
 
 
 def doubts_about_atoms(parts: Parts, model: Density) -> list[str]:
@@ -161,6 +172,7 @@ class ChainParts:
                 "potential, which Target.from_gradient does not give. Use a sampler such as "
                 "ForwardEventChain()."
             )
+        require_discrete_updates(parts, oracle.model)
         self.oracle = oracle.for_chain()
         self.memories: list[object] = []
         self._preconditioner = preconditioner

@@ -17,7 +17,7 @@ from pdmp.compiler.objects import compile_method, whereabouts
 from pdmp.density.oracle import ExactGradient, Oracle
 from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.boundaries.wrapping import with_boundary_events
-from pdmp.engine.failures import check_for_escape, check_for_ridge, failure
+from pdmp.engine.failures import check_discrete, check_for_escape, check_for_ridge, failure
 from pdmp.engine.local.choice import build_process
 from pdmp.engine.loop import GOING, NEVER, Process
 from pdmp.engine.parts import ChainParts, Parts, every_part, in_domain, state_at
@@ -177,7 +177,8 @@ class Run:
 
     def move_to(self, x: Floats, velocity: Floats) -> None:
         """Put the particle at a point of the target's coordinates, and draw any extra state anew."""
-        self.place(state_at(self.parts, self.preconditioner.from_target(x), self.process.ray.rng, velocity))
+        position = self.preconditioner.from_target(self.oracle.model.discrete.nearest(x))
+        self.place(state_at(self.parts, position, self.process.ray.rng, velocity))
 
     def place(self, state: State) -> None:
         """Put the particle somewhere else, without counting that as drift."""
@@ -261,6 +262,8 @@ class Run:
             status = self._advance()
         if status != GOING or np.isnan(self.particle.position).any():
             raise failure(status, process, self.oracle.model)
+        if self.oracle.model.discrete:
+            check_discrete(self.oracle.model, self.last_draw())
         if window_log:
             window_log.after_step()
             return
@@ -294,6 +297,7 @@ class Run:
         )
         if is_telling and not self.parts.traits.random:  # it would cost whole passes over tall data
             drift = self.preconditioner.direction(self.particle.position - state.drift_origin)
+            drift *= model.is_continuous
             scale = self.preconditioner.scale
             check_for_escape(model, self.gradient_at, self.position(), drift, scale)
         if isinstance(self.process.recorder, StepRecorder):

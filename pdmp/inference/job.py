@@ -8,7 +8,7 @@ from pdmp._utils.describe import Record, describe
 from pdmp.density.layout import Labels
 from pdmp.density.oracle import Oracle
 from pdmp.density.selection import Selection
-from pdmp.engine.parts import selection_of
+from pdmp.engine.parts import require_discrete_updates, selection_of
 from pdmp.inference.draws import DrawPolicy
 from pdmp.inference.labels import element_labels
 from pdmp.inference.summary import choose_elements
@@ -60,6 +60,8 @@ class Job:
         """Do the set-up that all chains share, in this thread, since Ctrl-C reaches no other."""
         self.draw_policy.require_memory(self.chains)
         self.counted(self.oracle.model.constrain(self.oracle.model.start[None, None]))
+        if self.oracle.model.discrete:  # before set-up, which may take long
+            require_discrete_updates(self.sampler.build(), self.oracle.model)
         self.oracle.exact_program()
         setup = self.sampler.prepare(self.oracle)
         simulator = setup.sampler.build()

@@ -93,7 +93,9 @@ class Modes:
         }
         selection = chains[0].job.selection
         # A coefficient that is slow to come to zero is no separate mode. Its inclusion's error tells of it.
-        self._is_judged = True if selection is None else ~selection.has_atom
+        self._is_judged = self._oracle.model.is_continuous & (
+            True if selection is None else ~selection.has_atom
+        )
         self._groups: list[list[_Visit]] = []
         self._weights: dict[_Visit, _Weight] = {}
         for chain, draws in self._draws.items():
@@ -105,11 +107,11 @@ class Modes:
                 group.append(visit)
             else:
                 self._groups.append([visit])
-        # A black box has no potential, and an atom at zero no entropy.
+        # A black box has no potential, and an atom or a discrete parameter no entropy.
         is_sticky = chains[0].warmup.sampler.build().traits.atoms
         # Between walls, neither the gradients nor the spreads bound the entropy from below.
         model = self._oracle.model
-        self._can_weigh = model.has_potential and not (is_sticky or model.has_boundary)
+        self._can_weigh = model.has_potential and not (is_sticky or model.discrete or model.has_boundary)
 
     def restarts(self) -> list[Restart]:
         """The chains that sit in a mode of negligible mass, or that came from one."""

@@ -32,7 +32,8 @@ class OtherModes:
         if not (has_learned and model.has_potential) or job.starts is not None or first.warmup.is_cut_short:
             return []
         traits = first.warmup.sampler.build().traits
-        if traits.atoms or traits.confines or not math.isfinite(first.warmup.schedule.mean_potential):
+        has_more = traits.atoms or traits.confines or model.discrete
+        if has_more or not math.isfinite(first.warmup.schedule.mean_potential):
             return []  # the potential is then not the whole of the target
         if self._searched != len(first.notices):
             self._searched = len(first.notices)

@@ -16,7 +16,8 @@ def rounding_notices(layout: Layout, draws: Mapping[str, Floats]) -> list[str]:
     notices = []
     for parameter in layout.parameters:
         values = draws.get(parameter.name, np.zeros(0))  # a tuple of Stan's goes by the names of its parts
-        if not (parameter.constrained and values.size and parameter.span.stop > parameter.span.start):
+        has_edges = parameter.constrained and not parameter.is_discrete
+        if not (has_edges and values.size and parameter.span.stop > parameter.span.start):
             continue
         shape = values.shape[2:]
         shares = np.mean((values <= parameter.low) | (values >= parameter.high), axis=(0, 1))

@@ -36,9 +36,15 @@ _FIXED = {
     "Curvature": ("flow", "clocks"),
     "GPDMemory": ("population",),
     "Heated": ("top",),
+    "PathProposal": ("most_events",),
 }
 #: Whole numbers that may be negative.
-_SIGNED = {"Event": ("kind", "coordinate", "clock"), "PieceEvent": ("kind", "coordinate", "clock"), "Envelope": ("lines",), "Curvature": ("flow",)}
+_SIGNED = {
+    "Event": ("kind", "coordinate", "clock"),
+    "PieceEvent": ("kind", "coordinate", "clock"),
+    "Envelope": ("lines",),
+    "Curvature": ("flow",),
+}
 
 
 def check_saved(fresh: object, fields: Collection[str], saved: Record) -> None:
@@ -145,6 +151,11 @@ def _piece_process(process: Any) -> None:
         require(not process.timed_details.any(), "PieceProcess.timed_details", "0")
 
 
+def _path_proposal(path: Any) -> None:
+    require(path.first <= path.origin <= path.last < len(path.times), "PathProposal.last", "within its rows")
+    require_range(path.clocks + 1, len(path._walk.left) + 1, "PathProposal.clocks")
+
+
 def _queue(queue: Any) -> None:
     require_range(queue.winners, len(queue.winners) // 2, "Queue.winners")
 
@@ -174,6 +185,7 @@ _RULES: dict[str, Callable[[Any], None]] = {
     "Envelope": _envelope,
     "Process": _process,
     "LocalProcess": _local_process,
+    "PathProposal": _path_proposal,
     "PieceProcess": _piece_process,
     "Queue": _queue,
     "Shear": _shear,

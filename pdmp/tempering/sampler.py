@@ -8,7 +8,7 @@ from pdmp._utils.describe import Record
 from pdmp.bounds.zero import ZeroBound
 from pdmp.component import Coordinates
 from pdmp.density.oracle import Oracle
-from pdmp.dynamics.still import StillDynamics
+from pdmp.dynamics.still import RestingDynamics
 from pdmp.engine.parts import selection_of
 from pdmp.errors import CompositionError
 from pdmp.rates.stretch import StretchRate
@@ -19,13 +19,6 @@ from pdmp.tempering.exchange import Counts, Exchange, Replicas
 from pdmp.tempering.ladder import Ladder
 from pdmp.tempering.reference import require_reference
 from pdmp.tempering.tuning import tuned_ladder
-
-
-@attrs.frozen
-class _Resting(StillDynamics):
-    """Only the kernel moves the particle."""
-
-    straight = False
 
 
 @attrs.frozen
@@ -75,7 +68,7 @@ class Tempered(Sampler):
         inner = self._inner()
         kernel = Exchange({"inner": inner, "ladder": self.ladder})
         return PDMPSimulator(
-            _Resting(), StretchRate(1.0), _InnerBound(inner.bound.event_time_guarantee()), kernel
+            RestingDynamics(), StretchRate(1.0), _InnerBound(inner.bound.event_time_guarantee()), kernel
         )
 
     def coordinates(self) -> Coordinates:

@@ -378,7 +378,9 @@ class Warmup:
 
     def _fresh_run(self, stage: str, coordinates: Preconditioner, x: Floats) -> Run:
         """A run in new coordinates, at the target's point `x`."""
-        start = self._sampler_at(stage).build().start(coordinates.from_target(x), self._rng)
+        discrete = self._oracle.model.discrete
+        coordinates = discrete.unscaled(coordinates)
+        start = self._sampler_at(stage).build().start(coordinates.from_target(discrete.nearest(x)), self._rng)
         return self._new_run(stage, coordinates, start)
 
     def _new_run(self, stage: str, coordinates: Preconditioner, start: State) -> Run:

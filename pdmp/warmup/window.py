@@ -161,7 +161,7 @@ def _fitted(
         return fit_hessian(gradients, x, current, known_pattern(run.oracle)) if may_probe else None
 
     def affine(x: Floats, g: Floats) -> Preconditioner:
-        learned = form(x, g, current)
+        learned = run.oracle.model.discrete.unscaled(form(x, g, current))
         return fisher.restrained(learned, current, x) if run.parts.traits.adjusted else learned
 
     try:

@@ -5,6 +5,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pdmp._utils.reflection import is_library_module
+from pdmp.dynamics.held import HeldDynamics
 from pdmp.engine.parts import Parts
 from pdmp.errors import CompositionError
 from pdmp.events.base import WrappedKernel
@@ -79,7 +80,9 @@ def _looks_symmetric(law: Velocities, dimension: int) -> bool:
 
 def _moves_along_velocity(parts: Parts, start: State) -> bool:
     """A reflection of the velocity reflects the motion only if the two are parallel."""
-    if is_library_module(type(parts.dynamics).flow.__module__):
+    if is_library_module(type(parts.dynamics).flow.__module__) and not isinstance(
+        parts.dynamics, HeldDynamics
+    ):
         return True
     rng = np.random.default_rng(0)
     d = len(start.position)

@@ -60,8 +60,8 @@ class PieceProcess(QueuedProcess):
         sizes = np.array([parts.rate.size(width) for width in widths.tolist()])[which]
         if sizes.min() < 1:
             raise CompositionError(
-                f"{type(parts.rate).__name__} has no signed rate for a piece of {widths[which][sizes.argmin()]} "
-                f"coordinates, so {type(parts.bound).__name__} would leave that part of the gradient unused."
+                f"{type(parts.rate).__name__} has no signed rate for a piece of width "
+                f"{widths[which][sizes.argmin()]}, so that part of the gradient would go unused."
             )
         widest = int(widths[-1])
         return cls(
@@ -87,7 +87,9 @@ class PieceProcess(QueuedProcess):
         return False
 
     def _position_of(self, i: int) -> float:
-        return self.particle.position(self.pieces.coordinates[self.pieces.starts[self.piece_of[i]]], self.time)
+        return self.particle.position(
+            self.pieces.coordinates[self.pieces.starts[self.piece_of[i]]], self.time
+        )
 
     def _signed_rate(self, i: int, time: float) -> float:
         self._differentiate(self.piece_of[i], time, 0.0)

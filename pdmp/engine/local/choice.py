@@ -39,8 +39,8 @@ def notices_about_pieces(parts: Parts, oracle: Oracle) -> tuple[str, ...]:
     if not (isinstance(parts.bound, PieceBound) and isinstance(objection := locality_of(oracle), str)):
         return ()
     return (
-        f"{type(parts.bound).__name__} cannot cut this target into pieces. {objection} The rate and the kernel "
-        "run on all coordinates at once instead, which is another process with the same posterior.",
+        f"{type(parts.bound).__name__} cannot cut this target into pieces. {objection} The rate and the "
+        "kernel run on all coordinates at once instead, which is another process with the same posterior.",
     )
 
 

@@ -85,7 +85,9 @@ class BlockBound(PieceBound):
         d = oracle.model.dimension
         labels = np.arange(d) // self.blocks if isinstance(self.blocks, int) else self.blocks
         if len(labels) != d:
-            raise CompositionError(f"blocks has {len(labels):,} entries, but the target has {d:,} coordinates.")
+            raise CompositionError(
+                f"blocks has {len(labels):,} entries, but the target has {d:,} coordinates."
+            )
         return oracle.once(("pieces by block", labels.tobytes()), lambda: by_block(partials, labels))
 
 
@@ -98,8 +100,8 @@ def _why_not_by_piece(parts: Parts) -> str:
             f"the entries of {law!r} are not known to be independent and alike. If they are, set "
             "`independent = True` on its class"
         )
-    if law.extra_size(1):
-        return "the state has extra entries, which belong to no piece"
+    if law.extra_size(1) or not is_library_module(type(law).condition.__module__):
+        return "the state has extra entries, or its law depends on the position"
     if parts.traits.atoms:
         return "the sampler has atoms. LocalZigZag(kappa) is the local sampler that sticks"
     if parts.traits.adjusted:

@@ -21,7 +21,7 @@ from pdmp.frontends.torch.data.reading import as_array
 from pdmp.frontends.torch.edges.edge import attach
 from pdmp.frontends.torch.edges.exact import ExactEdges
 from pdmp.frontends.torch.supports.bijection_choice import bijection_for
-from pdmp.frontends.torch.supports.bijections import Bijection, Circle, Identity
+from pdmp.frontends.torch.supports.bijections import Bijection, Circle, Identity, Rounded
 from pdmp.frontends.torch.supports.constraints import bounds_of, innermost, is_order, mark_ordered
 from pdmp.table import subscript
 
@@ -147,6 +147,7 @@ def lay_out(x0: object, support: Support) -> tuple[TorchLayout, Floats]:
                 constrained=not isinstance(bijection, Identity),
                 bounded=bijection.bounded,
                 is_circular=isinstance(bijection, Circle),
+                is_discrete=isinstance(bijection, Rounded),
                 low=low,
                 high=high,
                 element_labels=flat_labels(given[name]) if piece.size == value.size else (),

@@ -14,6 +14,7 @@ from torch import Tensor
 from pdmp._utils.arrays import Floats
 from pdmp._utils.torch_internals import missing_part, untraced, unwatched
 from pdmp.compiler.graph import build
+from pdmp.compiler.graph.from_torch.calls import Value
 from pdmp.compiler.graph.from_torch.escapes import EscapeGuard
 from pdmp.compiler.graph.from_torch.extremes import IndexedExtremes
 from pdmp.compiler.graph.from_torch.scans import with_every_step
@@ -143,6 +144,12 @@ def assume(tensor: Tensor, low: ArrayLike, high: ArrayLike) -> None:
     if (tracer := _tracer.get()) is not None:
         with unwatched(), untraced(), contextlib.suppress(Unsupported):
             tracer.assumptions.append(Assumption(tracer.storages.read(tensor), low, high))
+
+
+def assume_stepped(tensor: Tensor) -> None:
+    """Say that no flow changes a tensor, so that to compare or to round it makes no surface."""
+    if (tracer := _tracer.get()) is not None:
+        tracer.calls.adopt(tensor, Value(is_stepped=True, has_plateau=True))
 
 
 def claim(key: Hashable, below: Tensor | float, above: Tensor | float, even_of_data: bool = False) -> None:

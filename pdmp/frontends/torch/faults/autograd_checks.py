@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from pdmp._utils.arrays import Floats
 from pdmp.density.finite_differences import find_discrepancy
 from pdmp.density.interpreted import Interpreted
@@ -61,7 +63,7 @@ def _check_continuity(model: Model, interpreted: Interpreted | None, z: Floats) 
         observations = Observations()
         return _Evaluation(point, attempt(watched(model, observations), point), observations.decisions)
 
-    centre, *others = points_around(z)
+    centre, *others = np.where(model.is_continuous, points_around(z), z)
     home = evaluate(centre)
     if not home.decisions:
         return

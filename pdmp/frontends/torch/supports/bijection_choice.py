@@ -21,12 +21,14 @@ from pdmp.frontends.torch.supports.bijections import (
     Interval,
     Joined,
     Registered,
+    Rounded,
     Simplex,
     Sphere,
     slices,
 )
 from pdmp.frontends.torch.supports.constraints import (
     Shape,
+    bounds_of,
     circular,
     folded,
     innermost,
@@ -39,11 +41,10 @@ from pdmp.frontends.torch.supports.constraints import (
 def bijection_for(name: str, support: Constraint, shape: Shape) -> Bijection:
     """Choose the map onto the support of the parameter `name`. Call it with float64 as the default dtype."""
     support = innermost(support)
-    if constraints.is_dependent(support) or support.is_discrete:
-        raise InputError(
-            f"The support of '{name}' is {support}, but only continuous parameters with a fixed support can "
-            "be sampled. Sum a discrete parameter out of the density, with torch.logsumexp."
-        )
+    if constraints.is_dependent(support):
+        raise InputError(f"The support of '{name}' is {support}, but only a fixed support can be sampled.")
+    if support.is_discrete:
+        return _whole_numbers(name, support, shape)
     if isinstance(support, constraints.stack | constraints.cat):
         return _joined(name, support, shape)
     if len(shape) < support.event_dim or (support.event_dim == 2 and shape[-1] != shape[-2]):
@@ -77,6 +78,22 @@ def bijection_for(name: str, support: Constraint, shape: Shape) -> Bijection:
             f"No map from real numbers onto {support}, the support of '{name}', is known. Register one with "
             "torch.distributions.biject_to, or write the model in unconstrained parameters."
         ) from None
+
+
+def _whole_numbers(name: str, support: Constraint, shape: Shape) -> Rounded:
+    lower, upper = (torch.tensor(end) for end in bounds_of(support, shape))
+    is_range = lower.isfinite().all() or upper.isfinite().all()
+    if isinstance(support, constraints.stack | constraints.cat) or support.event_dim or not is_range:
+        raise InputError(
+            f"The support of '{name}' is {support}, but a discrete parameter must have a range of whole "
+            "numbers that fits its shape: constraints.boolean, integer_interval(low, high), "
+            "nonnegative_integer or positive_integer."
+        )
+    if not ((lower <= upper).all() and lower.equal(lower.round()) and upper.equal(upper.round())):
+        raise InputError(
+            f"The bounds of '{name}', in {support}, must be whole numbers, with the lower first."
+        )
+    return Rounded(lower, upper)
 
 
 def _joined(name: str, support: Any, shape: Shape) -> Joined:

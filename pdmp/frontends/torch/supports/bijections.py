@@ -15,7 +15,7 @@ from torch.distributions import Transform
 from torch.distributions.transforms import CorrCholeskyTransform
 from torch.nn.functional import logsigmoid
 
-from pdmp.compiler.graph.from_torch.function import assume, without_steps
+from pdmp.compiler.graph.from_torch.function import assume, assume_stepped, without_steps
 from pdmp.density.circles import ring_log_density
 from pdmp.frontends.torch.edges.edge import (
     ABOVE_ZERO,
@@ -73,6 +73,22 @@ class Folded(Bijection):
 
     def forward(self, z: Tensor) -> tuple[Tensor, None]:
         return 2 * z.clamp(min=0) - z, None
+
+    def inverse(self, value: Tensor) -> Tensor:
+        return value
+
+
+@attrs.frozen(eq=False)
+class Rounded(Bijection):
+    """The nearest whole number within the bounds, so that a check may try any point. It has no gradient."""
+
+    lower: Tensor
+    upper: Tensor
+
+    def forward(self, z: Tensor) -> tuple[Tensor, None]:
+        value = z.detach().round().clamp(self.lower, self.upper)
+        assume_stepped(value)
+        return value, None
 
     def inverse(self, value: Tensor) -> Tensor:
         return value

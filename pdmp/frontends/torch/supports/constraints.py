@@ -90,6 +90,8 @@ def bounds_of(support: Constraint, shape: Shape) -> tuple[Floats, Floats]:
         low, high = (np.concatenate(ends, support.dim) for ends in zip(*parts))
         return low, high
     ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+    if isinstance(support, type(constraints.boolean)):
+        ends = 0.0, 1.0
     if isinstance(support, type(constraints.simplex) | _PositiveOrdered):
         ends = 0.0, math.inf if isinstance(support, _PositiveOrdered) else 1.0
     try:

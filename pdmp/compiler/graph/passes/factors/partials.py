@@ -58,7 +58,9 @@ class Partials:
         return self._laid_out(self.structure, readers, self._formulas)
 
     @classmethod
-    def _laid_out(cls, structure: Structure, readers: list["csr_array"], formulas: list[Formula]) -> "Partials":
+    def _laid_out(
+        cls, structure: Structure, readers: list["csr_array"], formulas: list[Formula]
+    ) -> "Partials":
         records = [Records.of([f], family.rows) for f, family in zip(formulas, structure.families)]
         work = np.ones(readers[0].shape[0] if readers else structure.dimension, np.int64)
         for layout, matrix in zip(records, readers):
