@@ -18,6 +18,7 @@ import torch
 
 import pdmp
 from benchmarks.peers.workers import Clock, Worker
+from examples.research.local_bouncy import LocalBouncy
 from pdmp import diagnostics
 from pdmp.density.oracle import Oracle
 from pdmp.density.preconditioner import Preconditioner
@@ -161,8 +162,7 @@ class Timed:
         state = simulator.start(rng.standard_normal(d), rng)
         self.run = Run(simulator, oracle, Preconditioner(np.zeros(d), speeds), state, rng)
         self.setup_seconds = time.process_time() - start
-        is_local = isinstance(sampler, pdmp.LocalZigZag)
-        self.run.advance(pdmp.Stop(events=5 * d if is_local else 500))
+        self.run.advance(pdmp.Stop(events=5 * d if simulator.traits.local else 500))
         self.costs = []
 
     def take_turn(self):
@@ -181,6 +181,7 @@ def costs():
         (pdmp.LocalZigZag(), poisson_lattice),
         (pdmp.LocalZigZag(), with_scale),
         (pdmp.ZigZag(), poisson_lattice),
+        (LocalBouncy(), poisson_lattice),
     ]
     for contender in contenders:
         Timed(*contender, side=8)  # so that the loop is compiled, and the libraries are loaded
@@ -189,7 +190,15 @@ def costs():
         timed.take_turn()
     table(
         "The cost of an event on the Poisson lattice, in microseconds, and the set-up of LocalZigZag().",
-        ["Sites", "`LocalZigZag()`", "With an unknown scale", "`ZigZag()`", "Gain", "Set-up, s"],
+        [
+            "Sites",
+            "`LocalZigZag()`",
+            "With an unknown scale",
+            "`ZigZag()`",
+            "Gain",
+            "Set-up, s",
+            "Local Bouncy Particle",
+        ],
         (
             [
                 f"{side**2:,}",
@@ -198,13 +207,18 @@ def costs():
                 f"{whole.cost:,.0f}",
                 f"{whole.cost / local.cost:,.0f}",
                 f"{local.setup_seconds:.2f}",
+                f"{bouncy.cost:.2f}",
             ]
-            for side, (local, scaled, whole) in zip(SIDES, rows)
+            for side, (local, scaled, whole, bouncy) in zip(SIDES, rows)
         ),
     )
     small, middle, large = (row[0] for row in rows)
     growth = large.cost / small.cost
     print(f"\nAn event at {SIDES[-1] ** 2:,} sites costs {growth:.2f} times one at {SIDES[0] ** 2:,}.")
+    growth = rows[1][-1].cost / rows[0][-1].cost
+    print(
+        f"The local Bouncy Particle's at {SIDES[1] ** 2:,} costs {growth:.2f} times one at {SIDES[0] ** 2:,}."
+    )
     print(f"Ten times the sites take {large.setup_seconds / middle.setup_seconds:.1f} times the set-up.")
 
 

@@ -15,7 +15,7 @@ from pdmp.rates.base import SwitchingRate
 from pdmp.state import NO_EVENT, State
 
 _MOST_HALVINGS = 20  # of one window, by a million in all. At a jump in the potential the error never falls
-_MOST_WINDOWS = 200  # between two events. Windows double where the rates are straight, so this is far
+_MOST_WINDOWS = 1000  # between two events. Windows double where the rates are straight, so this is far
 _ROOM_TO_DOUBLE = 8.0  # the error of the trapezium rule grows as the cube of the window
 
 

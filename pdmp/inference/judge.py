@@ -22,6 +22,11 @@ _GLANCED_AXES = 200
 _OF_ALL_AXES = 0.7  # the least ESS of thousands of like axes, as a share of the least of those
 
 
+def worst_unless_zero(draws: dict[str, Floats]) -> Worst:
+    """As `worst`, but with no fault to find in draws that are all zero."""
+    return worst(draws) if any(map(np.any, draws.values())) else Worst(math.inf, "", 1.0, "")
+
+
 class Judge:
     """Points are unconstrained, and shaped (chain, draw, d). `points` are those last constrained."""
 
@@ -92,12 +97,15 @@ class Judge:
             self._inclusion = estimate_inclusion(self.points, job.selection, gradients, scale)
         return self._inclusion
 
+    def without_rare(self, inclusion: Inclusion, draws: dict[str, Floats]) -> dict[str, Floats]:
+        """The draws, with zeros for each coefficient that is nearly always zero."""
+        is_rare = by_parameter(inclusion.is_rare, self._job.oracle.model, draws, False)
+        return {name: np.where(is_rare[name], 0.0, values) for name, values in draws.items()}
+
     def _worst_with(self, inclusion: Inclusion, draws: dict[str, Floats]) -> Worst:
         """Each inclusion counts too, and a coefficient that is nearly always zero counts by that alone."""
         job = self._job
-        is_rare = by_parameter(inclusion.is_rare, job.oracle.model, draws, False)
-        others = job.counted({name: np.where(is_rare[name], 0.0, values) for name, values in draws.items()})
-        found = worst(others) if any(map(np.any, others.values())) else Worst(math.inf, "", 1.0, "")
+        found = worst_unless_zero(job.counted(self.without_rare(inclusion, draws)))
         sizes = by_parameter(inclusion.ess(), job.oracle.model, draws, math.inf)
         for name, own in job.counted(
             {name: np.asarray(own)[None, None] for name, own in sizes.items()}

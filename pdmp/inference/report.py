@@ -18,7 +18,7 @@ from pdmp.errors import ConvergenceWarning, DataWarning, PrecisionWarning
 from pdmp.inference.chain import Chain
 from pdmp.inference.inclusion import Inclusion, by_parameter
 from pdmp.inference.job import Job
-from pdmp.inference.judge import Judge
+from pdmp.inference.judge import Judge, worst_unless_zero
 from pdmp.inference.labels import labels_by_position
 from pdmp.inference.result import Result, sampled_draws
 from pdmp.inference.rounding import rounding_notices
@@ -89,15 +89,8 @@ def notices(
     job = all_chains[0].job
     stop = job.stop
     chains, length = next(iter(result.draws.values())).shape[:2]
-    step = max(1, length // _DRAWS_TO_JUDGE)
-    draws = {name: values[:, ::step] for name, values in sampled_draws(result).items()}
-    if inclusion := judge.inclusion():
-        judge.worst(judge.points)
-    judged = ((inclusion or not stop.names) and judge.verdict()) or worst(draws)
-    if stop.names and not inclusion:  # the others' R-hat is still evidence against the whole run
-        counted = worst(job.counted(draws))
-        judged = judged._replace(ess=counted.ess, ess_label=counted.ess_label)
-    judged = _labelled(judged, result)
+    inclusion = judge.inclusion()
+    judged = _labelled(_least_converged(job, result, judge), result)
     doubts = []
     if shortfall is not None and stop.ess is not None and shortfall.ess < stop.ess:
         shortfall = _labelled(shortfall, result)
@@ -146,6 +139,23 @@ def notices(
         *(tempering_notices(all_chains, result.tempering) if result.tempering else ()),
         *violation_notices(result.stats),
     ]
+
+
+def _least_converged(job: Job, result: Result, judge: Judge) -> Worst:
+    """The ESS is of the elements that count. Any other's R-hat is still evidence against the whole run."""
+    inclusion = judge.inclusion()
+    known = judge.worst(judge.points) if inclusion else judge.verdict()
+    if known and not job.stop.names:
+        return known
+    draws = {
+        name: values[:, :: max(1, values.shape[1] // _DRAWS_TO_JUDGE)]
+        for name, values in sampled_draws(result).items()
+    }
+    whole = worst_unless_zero(judge.without_rare(inclusion, draws)) if inclusion else worst(draws)
+    if not job.stop.names:
+        return whole
+    counted = known if known and inclusion else worst(job.counted(draws))
+    return whole._replace(ess=counted.ess, ess_label=counted.ess_label)
 
 
 def _derive(job: Job, points: Floats) -> Derived:

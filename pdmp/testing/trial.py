@@ -17,6 +17,7 @@ from pdmp.density.preconditioner import Preconditioner
 from pdmp.engine.parts import ChainParts, every_part, selection_of
 from pdmp.engine.run import Run
 from pdmp.errors import CompilationError, InputError
+from pdmp.events.stick import StickyVelocities
 from pdmp.events.velocities import Velocities
 from pdmp.samplers.base import Sampler
 from pdmp.state import State
@@ -176,6 +177,8 @@ class Trial:
         samples = reached.copy(), self.states(len(reached))
         for sample in samples:
             sample[:, : self.dimension] = self.preconditioner.to_target(sample[:, : self.dimension])
+            if not isinstance(self.law, StickyVelocities):  # only `Stick` gives the sign of a zero a meaning
+                sample += 0.0
         return z_tests(self.known.name, self.oracle.model.labels, *samples, self.sticky, far_tails)
 
     def new_run(self, state: State) -> Run:

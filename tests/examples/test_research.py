@@ -13,8 +13,12 @@ from examples.research import concave_convex
 from examples.research.adjusted_splitting import AdjustedSplitting
 from examples.research.concave_convex import ConcaveConvexBouncy, falling_exponentials, poisson_log_rates
 from examples.research.generalised_bouncy import GeneralisedBouncy
+from examples.research.gibbs_zigzag import GibbsZigZag
 from examples.research.hamiltonian_zigzag import HamiltonianZigZag
+from examples.research.local_bouncy import LocalBouncy
 from examples.research.multi_speed_zigzag import FlipToNewSpeed, MultiSpeedZigZag
+from examples.research.no_u_turn import NoUTurn, NoUTurnStep
+from examples.research.reversible_jump_bouncy import BounceOrJump, ReversibleJumpBouncy
 from examples.research.tempered_zigzag import TemperedZigZag, two_modes
 from pdmp.testing import walled
 from tests.helpers import errors
@@ -28,6 +32,9 @@ SAMPLERS = [
     HamiltonianZigZag(),
     AdjustedSplitting(),
     TemperedZigZag(),
+    LocalBouncy(),
+    NoUTurn(),
+    GibbsZigZag(held=("x[0]",)),
 ]
 
 
@@ -94,9 +101,11 @@ def test_a_false_split_raises():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", [*SAMPLERS, ConcaveConvexBouncy(third_derivative=50.0)], ids=name)
+@pytest.mark.parametrize(
+    "sampler", [*SAMPLERS, ConcaveConvexBouncy(third_derivative=50.0), ReversibleJumpBouncy()], ids=name
+)
 def test_an_example_is_correct(sampler):
-    pdmp.testing.assert_correct(sampler, seed=1)
+    assert pdmp.testing.assert_correct(sampler, seed=1).engine == "compiled"
 
 
 @attrs.frozen
@@ -119,3 +128,39 @@ def test_a_wrong_choice_of_speed_is_rejected():
 def test_tempering_refuses_a_jump_that_it_would_not_see():
     with pytest.raises(pdmp.CompositionError, match="walls or jumps"):
         pdmp.sample(walled.discontinuous().target, [0.5, 0.0, 0.2], sampler=TemperedZigZag(), seed=1)
+
+
+@pytest.mark.slow
+def test_atoms_of_any_part_give_inclusion_probabilities():
+    y = np.array([0.0, 1.5, 3.0])
+    target = pdmp.Target(lambda x, y: 0.5 * ((x - y) ** 2 + x**2 / 4.0).sum(), args=(y,))
+    sampler = ReversibleJumpBouncy(kappa=1.0 / np.sqrt(8.0 * np.pi))
+    result = pdmp.sample(target, np.ones(3), sampler=sampler, stop=pdmp.Stop(ess=10_000), seed=1)
+    exact = special.expit(0.4 * y**2 - 0.5 * np.log(5.0))
+    assert (abs(result.inclusion_probabilities["x"] - exact) < 4 * result.inclusion_errors["x"]).all()
+    assert result.inclusion_errors["x"].max() < 0.01
+
+
+@attrs.frozen
+class ComesBackAtAnySpeed(BounceOrJump):
+    def jump(self, state, event, rng):
+        if event.kind == pdmp.UNSTICK:
+            state.velocity[event.coordinate] = rng.standard_normal()
+        else:
+            super().jump(state, event, rng)
+
+
+@attrs.frozen
+class NoTest(NoUTurnStep):
+    def weight(self, state, time, stop, other_end, scratch):
+        self.memory.at(time, state)
+        return 0.0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("sampler", "kernel"), [(ReversibleJumpBouncy(), ComesBackAtAnySpeed(0.6)), (NoUTurn(), NoTest(5.0, 100))]
+)
+def test_a_wrong_jump_is_rejected(sampler, kernel):
+    with pytest.raises(AssertionError, match="does not leave"):
+        pdmp.testing.assert_invariant(attrs.evolve(sampler.build(), kernel=kernel), seed=1)

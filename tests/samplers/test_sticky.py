@@ -316,3 +316,21 @@ def test_bad_input_is_refused(call, message):
 @pytest.mark.slow
 def test_it_passes_the_kit():
     pdmp.testing.assert_correct(pdmp.StickyHMC(0.7))
+
+
+def test_a_stop_that_names_a_coefficient_still_reports_the_r_hat_of_the_rest():
+    def potential(p):
+        return 0.5 * (p["b"] ** 2).sum() + 0.5 * (p["far"].abs() - 30.0) ** 2
+
+    starts = [{"b": np.ones(2), "far": side} for side in (-30.0, 30.0)]
+    with pytest.warns(pdmp.ConvergenceWarning) as caught:
+        pdmp.sample(
+            potential,
+            starts[0],
+            sampler=pdmp.StickyZigZag({"b": 1.0}),
+            stop=pdmp.Stop(ess=500, names=["b"]),
+            chains=2,
+            starts=starts,
+            seed=1,
+        )
+    assert any("R-hat is" in str(each.message) and "'far'" in str(each.message) for each in caught)
