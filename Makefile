@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 CONDA ?= micromamba
+COMMIT ?= $(shell git rev-parse HEAD)
 
-.PHONY: venv demo test test-slow test-pymc lint docs docs-outputs paper bench bench-stan bench-modes
+.PHONY: venv demo test test-slow test-share test-pymc lint docs docs-outputs paper bench bench-stan bench-modes
 
 venv: .venv/.installed
 
@@ -19,6 +20,10 @@ test: venv
 
 test-slow: venv
 	$(BIN)/pytest -n 2 --dist loadfile -m slow
+
+# Every page, the test of installing, and the share of the other slow tests that COMMIT picks.
+test-share: venv
+	$(BIN)/pytest -n 2 --dist loadfile -m slow --share=$(COMMIT)
 
 # PyMC needs a newer Python than the oldest that pdmp supports, and so has an environment of its own.
 .venv-pymc/.installed: pyproject.toml
