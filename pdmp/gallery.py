@@ -1,10 +1,12 @@
 """Ready-made targets, with their true moments where those are known.
 
 The two-dimensional targets, dugongs and the Weibull model are those of Corbella, Spencer and Roberts,
-"Automatic Zig-Zag sampling in practice" (2022).
+"Automatic Zig-Zag sampling in practice" (2022). `gaussian`, `student_t`, `banana` and `funnel` take a
+dimension, for the sweeps of `pdmp.compare`.
 """
 
 import math
+import numbers
 import os
 from collections.abc import Sequence
 
@@ -16,6 +18,7 @@ from torch import Tensor
 from torch.distributions import Beta, Normal
 from torch.nn.functional import softplus
 
+from pdmp._utils.arguments import as_count
 from pdmp._utils.arrays import Floats, floats
 from pdmp._utils.pickling import fills_new_fields
 from pdmp.errors import InputError
@@ -24,11 +27,14 @@ from pdmp.targets import DataTarget, Target
 
 __all__ = [
     "Problem",
+    "banana",
     "banana50",
     "bimod_g2",
     "cor_g2",
     "dsc_g2",
     "dugongs",
+    "funnel",
+    "gaussian",
     "ht2",
     "iso_g2",
     "logistic25",
@@ -36,6 +42,7 @@ __all__ = [
     "posteriordb",
     "posteriordb_problems",
     "speed_problems",
+    "student_t",
     "weibull",
 ]
 
@@ -80,6 +87,11 @@ def _correlated(x: Tensor) -> Tensor:
     return (0.5 * (x * x).sum() - 0.9 * x[0] * x[1]) * (1.0 / (1.0 - 0.9**2))
 
 
+def _autoregressive(x: Tensor, sd: Tensor, correlation: float) -> Tensor:
+    z = x / sd
+    return _isotropic(z[:1]) + _isotropic(z[1:] - correlation * z[:-1]) / (1.0 - correlation**2)
+
+
 def _scaled(x: Tensor, precision: Tensor) -> Tensor:
     return 0.5 * (precision * x * x).sum()
 
@@ -95,7 +107,7 @@ def _light_tailed(x: Tensor) -> Tensor:
 
 
 def _student(x: Tensor, degrees: float) -> Tensor:
-    return 0.5 * (degrees + 2.0) * torch.log1p((x * x).sum() / degrees)
+    return 0.5 * (degrees + len(x)) * torch.log1p((x * x).sum() / degrees)
 
 
 def _dugongs(x: Tensor, age: Tensor, length: Tensor) -> Tensor:
@@ -126,13 +138,99 @@ def _banana(x: Tensor) -> Tensor:
     return 0.5 * (x[0] ** 2 + (x[1] - x[0] ** 2 + 1.0) ** 2 + (x[2:] ** 2).sum())
 
 
+def _funnel(x: Tensor, neck: float) -> Tensor:
+    return 0.5 * ((x[0] / neck) ** 2 + (len(x) - 1) * x[0]) + (-x[0]).exp() * _isotropic(x[1:])
+
+
 def _logistic(x: Tensor, covariates: Tensor, outcome: Tensor) -> Tensor:
     logit = covariates @ x
     return (softplus(logit) - outcome * logit).sum() + (0.5 / 2.5**2) * (x * x).sum()
 
 
 def _centred(name: str, target: Target, sd: ArrayLike) -> Problem:
-    return Problem(name, target, x0=[0.5, 0.5], mean=[0.0, 0.0], sd=sd)
+    sd = floats(sd)
+    return Problem(name, target, x0=np.full(len(sd), 0.5), mean=np.zeros(len(sd)), sd=sd)
+
+
+def _require_positive(name: str, value: float) -> None:
+    if not (isinstance(value, numbers.Real) and 0 < value < math.inf):
+        raise InputError(f"{name} must be positive and finite, but it is {value!r}.")
+
+
+def gaussian(dimension: int, correlation: float = 0.0, scale_ratio: float = 1.0) -> Problem:
+    """A centred Gaussian, which by default is the standard one.
+
+    Parameters
+    ----------
+    dimension
+        The number of coordinates.
+    correlation
+        That of neighbours. Coordinates that are k apart have its kth power.
+    scale_ratio
+        The sd of the last coordinate. That of the first is 1, and those between are spaced geometrically.
+    """
+    dimension = as_count("dimension", dimension, 1)
+    _require_positive("scale_ratio", scale_ratio)
+    if not (isinstance(correlation, numbers.Real) and -1 < correlation < 1):
+        raise InputError(f"correlation must be strictly between -1 and 1, but it is {correlation!r}.")
+    sd = np.geomspace(1.0, scale_ratio, dimension)
+    if correlation and dimension > 1:
+        target = Target(_autoregressive, args=(sd, float(correlation)))
+    else:
+        target = Target(_scaled, args=(sd**-2,))
+    return _centred(f"gaussian{dimension}", target, sd)
+
+
+def student_t(dimension: int, degrees: float = 10) -> Problem:
+    """A spherical Student t, whose coordinates are uncorrelated but go into the tails together.
+
+    Parameters
+    ----------
+    dimension
+        The number of coordinates.
+    degrees
+        The degrees of freedom. There is a mean above 1, and an sd above 2.
+    """
+    dimension = as_count("dimension", dimension, 1)
+    _require_positive("degrees", degrees)
+    return Problem(
+        f"student_t{dimension}",
+        Target(_student, args=(float(degrees),)),
+        x0=np.full(dimension, 0.5),
+        mean=np.zeros(dimension) if degrees > 1 else None,
+        sd=np.full(dimension, math.sqrt(degrees / (degrees - 2))) if degrees > 2 else None,
+    )
+
+
+def banana(dimension: int) -> Problem:
+    """A standard Gaussian, with its second coordinate shifted by x1^2 - 1.
+
+    Parameters
+    ----------
+    dimension
+        The number of coordinates, at least 2.
+    """
+    dimension = as_count("dimension", dimension, 2)
+    sd = np.ones(dimension)
+    sd[1] = math.sqrt(3.0)
+    return Problem(f"banana{dimension}", Target(_banana), np.zeros(dimension), np.zeros(dimension), sd)
+
+
+def funnel(dimension: int, neck: float = 1.0) -> Problem:
+    """Neal's funnel: the first coordinate is Gaussian, and is the log of the variance of each of the others.
+
+    Parameters
+    ----------
+    dimension
+        The number of coordinates, at least 2.
+    neck
+        The sd of the first coordinate. Neal's own is 3, which is far harder.
+    """
+    dimension = as_count("dimension", dimension, 2)
+    _require_positive("neck", neck)
+    sd = np.full(dimension, np.exp(neck**2 / 4))
+    sd[0] = neck
+    return _centred(f"funnel{dimension}", Target(_funnel, args=(float(neck),)), sd)
 
 
 def iso_g2() -> Problem:
@@ -169,15 +267,7 @@ def ht2(degrees: float = 2) -> Problem:
     degrees
         The degrees of freedom. There is a mean above 1, and an sd above 2.
     """
-    if not 0 < degrees < math.inf:
-        raise InputError(f"degrees must be positive and finite, but it is {degrees}.")
-    return Problem(
-        "HT2",
-        Target(_student, args=(float(degrees),)),
-        x0=[0.5, 0.5],
-        mean=[0.0, 0.0] if degrees > 1 else None,
-        sd=[math.sqrt(degrees / (degrees - 2))] * 2 if degrees > 2 else None,
-    )
+    return attrs.evolve(student_t(2, degrees), name="HT2")
 
 
 def dugongs() -> Problem:
@@ -243,9 +333,7 @@ def weibull(rows: int = 500, seed: int = 0) -> Problem:
 
 def banana50() -> Problem:
     """A standard Gaussian in 50 dimensions, with its second coordinate shifted by x1^2 - 1."""
-    sd = np.ones(50)
-    sd[1] = math.sqrt(3.0)
-    return Problem("banana50", Target(_banana), x0=np.zeros(50), mean=np.zeros(50), sd=sd)
+    return banana(50)
 
 
 def logistic25() -> Problem:

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import optimize, stats
 
-from pdmp import gallery
+from pdmp import InputError, gallery
 
 
 def potentials(problem, points):
@@ -28,6 +28,8 @@ def test_the_speed_problems_come_in_order_and_bind():
         gallery.bimod_g2(),
         gallery.lt2(),
         gallery.ht2(30),
+        gallery.gaussian(2, correlation=-0.6, scale_ratio=4),
+        gallery.funnel(2, neck=0.3),
     ],
     ids=lambda problem: problem.name,
 )
@@ -54,6 +56,48 @@ def test_potentials_match_their_laws_up_to_a_constant():
         assert np.ptp(potentials(problem, points[:, : len(problem.x0)]) + log_density) < 1e-10
     assert gallery.ht2().sd is None
     assert gallery.ht2(1).mean is None
+
+
+@pytest.mark.parametrize("d", [2, 5])
+def test_the_targets_with_a_dimension_match_their_laws_and_moments(d):
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal((50_000, d))
+    sd = np.geomspace(1, 9, d)
+    lags = abs(np.subtract.outer(range(d), range(d)))
+    laws = [
+        (gallery.gaussian(d), stats.multivariate_normal(np.zeros(d))),
+        (gallery.gaussian(d, scale_ratio=9), stats.multivariate_normal(cov=np.diag(sd**2))),
+        (gallery.gaussian(d, 0.7, 9), stats.multivariate_normal(cov=0.7**lags * np.outer(sd, sd))),
+        (gallery.student_t(d), stats.multivariate_t(np.zeros(d), df=10)),
+    ]
+    cases = [(problem, x := law.rvs(len(z), random_state=rng), law.logpdf(x)) for problem, law in laws]
+    bent = z + np.outer(z[:, 0] ** 2 - 1, np.arange(d) == 1)
+    scales = np.column_stack([np.full(len(z), 1.2), np.tile(np.exp(1.2 * z[:, :1] / 2), d - 1)])
+    cases += [
+        (gallery.banana(d), bent, stats.norm.logpdf(z).sum(1)),
+        (gallery.funnel(d, 1.2), z * scales, stats.norm.logpdf(z * scales, scale=scales).sum(1)),
+    ]
+    for problem, x, log_density in cases:
+        assert np.ptp(potentials(problem, x[:20]) + log_density[:20]) < 1e-10
+        standard = (x - problem.mean) / problem.sd
+        residuals = np.hstack([standard, standard**2 - 1])
+        assert (abs(residuals.mean(0)) < 4 * stats.sem(residuals)).all()
+
+
+@pytest.mark.parametrize(
+    ("make", "arguments", "name"),
+    [
+        (gallery.gaussian, (0,), "dimension"),
+        (gallery.gaussian, (3, 1.0), "correlation"),
+        (gallery.gaussian, (3, 0.0, -1), "scale_ratio"),
+        (gallery.student_t, (3, 0), "degrees"),
+        (gallery.banana, (1,), "dimension"),
+        (gallery.funnel, (3, np.nan), "neck"),
+    ],
+)
+def test_bad_arguments_are_named(make, arguments, name):
+    with pytest.raises(InputError, match=name):
+        make(*arguments)
 
 
 def test_the_dugongs_moments_match_importance_sampling():
