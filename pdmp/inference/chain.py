@@ -1,6 +1,7 @@
 """One chain: its warm-up, and then the run that gives its draws."""
 
 import math
+import time
 
 import attrs
 import numpy as np
@@ -31,6 +32,8 @@ class Chain:
         The run that gives the draws; None during warm-up.
     notices
         Why the chain was restarted, for each time that it was.
+    cpu_seconds
+        The CPU time of the threads that advanced `run`. It is not saved, so it counts this call's work only.
     """
 
     def __init__(self, job: Job, index: int) -> None:
@@ -40,6 +43,7 @@ class Chain:
         self.warmup = self._new_warmup(None if job.starts is None else job.starts[index])
         self.notices: list[str] = []
         self.run: Run | None = None
+        self.cpu_seconds = 0.0
 
     @property
     def stage(self) -> str:
@@ -97,7 +101,10 @@ class Chain:
         if sweeps is not None:
             events = self.events_in(sweeps)
             stop = attrs.evolve(stop, events=min(events, stop.events or events))
-        return self.run.advance(stop, pause)
+        start = time.thread_time()
+        arrived = self.run.advance(stop, pause)
+        self.cpu_seconds += time.thread_time() - start
+        return arrived
 
     @property
     def can_follow(self) -> bool:
@@ -115,6 +122,7 @@ class Chain:
         """Discard the draws, and warm up again from `start`. All work so far counts as warm-up."""
         self.warmup = self._new_warmup(np.array(start), spent=self.warmup.stats + self.stats)
         self.run = None
+        self.cpu_seconds = 0.0
         self.notices.append(notice)
         if self.warmup.can_follow:
             self.warmup.lesson = lesson

@@ -14,6 +14,7 @@ from pdmp.errors import DataWarning, PDMPError, SamplingError
 from pdmp.inference import report
 from pdmp.inference.chain import Chain
 from pdmp.inference.continuation import Continuation
+from pdmp.inference.cpu_time import report_cpu_seconds
 from pdmp.inference.job import Job
 from pdmp.inference.judge import Judge
 from pdmp.inference.modes import Restart
@@ -74,7 +75,9 @@ class Chains(Driver[Result]):
         self._sweeps = max(share, _SHORTEST_ROUND) if job.stop.ess else _FIRST_LOOK
 
     def drive(self) -> Result:
-        return self._with_warnings(super().drive())
+        result = self._with_warnings(super().drive())
+        report_cpu_seconds(sum(chain.cpu_seconds for chain in self._chains))
+        return result
 
     def sample(self) -> Worst | None:
         with contextlib.ExitStack() as stack:

@@ -99,6 +99,7 @@ class Workers:
             self._job.oracle.compiler.fall_back(notice)
         if result.record is not None:
             chain.restore(result.record)
+            chain.cpu_seconds += result.cpu_seconds
         if result.failure is not None:
             raise result.failure.error
         return result.arrived

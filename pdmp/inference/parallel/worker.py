@@ -74,6 +74,8 @@ class TaskResult:
         "job" if the worker needs the payload, and "files" if it cannot open those that the payload names.
     record, arrived
         The chain after the slice, and whether it has reached the stop.
+    cpu_seconds
+        The CPU time that the slice spent on sampling.
     notices
         Why the worker fell back to the python engine, if it did.
     """
@@ -82,6 +84,7 @@ class TaskResult:
     missing: str | None = None
     record: Record | None = None
     arrived: bool = False
+    cpu_seconds: float = 0.0
     notices: tuple[str, ...] = ()
     failure: Failure | None = None
 
@@ -126,8 +129,13 @@ def _advance(job: Job, task: Task) -> TaskResult:
         return TaskResult()
     except Exception as error:
         failure = Failure(error)
-    notices = job.oracle.compiler.notices
-    return TaskResult(record=chain.to_record(), arrived=arrived, notices=notices, failure=failure)
+    return TaskResult(
+        record=chain.to_record(),
+        arrived=arrived,
+        cpu_seconds=chain.cpu_seconds,
+        notices=job.oracle.compiler.notices,
+        failure=failure,
+    )
 
 
 def _job(token: str, payload: Payload | None) -> Job | None:
