@@ -1,6 +1,13 @@
+import collections
+import contextlib
 import itertools
-from concurrent.futures import ThreadPoolExecutor
+import multiprocessing
+import pickle
+import threading
+import types
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import attrs
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -8,6 +15,7 @@ from matplotlib import pyplot
 import pdmp
 from pdmp import gallery
 from pdmp.diagnostics import worst
+from pdmp.inference import chain
 from pdmp.inference.comparison_plot import plot_comparison
 
 SAMPLERS = {
@@ -91,6 +99,51 @@ def test_an_executor_gives_the_same_runs(comparison):
     assert [run.ess for run in other.runs] == [run.ess for run in comparison.runs[:3]]
 
 
+def test_a_wrong_spread_shows_in_the_table_and_the_plot():
+    wider = attrs.evolve(PROBLEM, sd=PROBLEM.sd / 1.06)
+    comparison = pdmp.compare([pdmp.ZigZag()], {"right": PROBLEM, "wrong": wider}, **OPTIONS)
+    right, wrong = comparison.table["note"]
+    assert right == "" and wrong.startswith("spread ") and wrong.endswith("% from the truth")
+    for ax in comparison.plot():
+        assert [line.get_ydata()[0] for line in ax.lines if line.get_marker() == "x"] == [1]
+    assert "wrong mean or spread" in [text.get_text() for text in ax.figure.legends[0].get_texts()]
+
+
+@pytest.mark.slow
+def test_cpu_time_comes_home_from_another_process(comparison):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        runs = pdmp.compare([pdmp.ZigZag()], [PROBLEM], executor=executor, **OPTIONS).runs
+    assert [run.ess for run in runs] == [run.ess for run in comparison.runs[:3]]
+    assert all(run.cpu_seconds > 0 for run in runs)
+
+
+@pytest.mark.parametrize("pool", [None, ThreadPoolExecutor])
+def test_cpu_time_comes_from_the_thread_that_sampled(pool, monkeypatch):
+    # Each reading of a thread's clock is one more than its last, so a slice takes exactly one second.
+    clocks = collections.defaultdict(itertools.count)
+    fake = types.SimpleNamespace(thread_time=lambda: next(clocks[threading.get_ident()]))
+    monkeypatch.setattr(chain, "time", fake)
+    with pool(2) if pool else contextlib.nullcontext() as executor:
+        comparison = pdmp.compare([pdmp.ZigZag()], [PROBLEM], executor=executor, **OPTIONS)
+    # There is a slice for each round at least: at 50, 250, 1,000 and 4,000 sweeps.
+    assert all(run.cpu_seconds >= 4 and run.cpu_seconds.is_integer() for run in comparison.runs)
+    rates = [run.ess / run.cpu_seconds for run in comparison.runs]
+    assert comparison.table["ess_per_cpu_second"] == np.median(rates)
+
+
+def test_the_pickle_of_an_earlier_release_has_a_table(comparison):
+    run = object.__new__(pickle.loads(b"cpdmp.inference.compare\nMeasurement\n."))
+    fields = attrs.fields(type(run))
+    run.__setstate__({field.name: getattr(comparison.runs[0], field.name) for field in fields[:9]})
+    row = pdmp.Comparison((run,), 20_000, 1).table.row("scaled: whitened")
+    assert row["ess_per_gradient"] > 0 and np.isnan(row["ess_per_cpu_second"])
+
+
+def test_only_a_sweep_has_exponents(comparison):
+    with pytest.raises(pdmp.InputError, match="Pass dimensions="):
+        _ = comparison.exponents
+
+
 def test_defaults_are_the_papers_targets_and_like_names_are_numbered():
     labels = pdmp.compare([pdmp.ZigZag(), pdmp.ZigZag()], gradients=1e3, repeats=1, seed=1).table.labels
     names = ("IsoG2", "CorG2", "DscG2", "BimodG2", "LT2", "HT2")
@@ -116,6 +169,13 @@ def test_ctrl_c_keeps_the_runs_that_finished():
         ({"targets": []}, "targets= takes"),
         ({"targets": [PROBLEM.target]}, "targets= takes"),
         ({"targets": {"mine": PROBLEM.target}}, "targets= takes"),
+        ({"targets": [gallery.gaussian]}, "need dimensions="),
+        ({"dimensions": 4}, "two or more"),
+        ({"dimensions": [4, 4]}, "two or more"),
+        ({"dimensions": [0, 4]}, "whole number"),
+        ({"dimensions": [2, 4], "targets": [PROBLEM]}, "functions of the dimension"),
+        ({"dimensions": [2, 4], "targets": [lambda d: d]}, r"target\(2\) returned 2"),
+        ({"whiten": "no"}, "whiten="),
         ({"gradients": 0}, "gradients"),
         ({"repeats": 0}, "repeats"),
         ({"engine": "fast"}, "engine"),
