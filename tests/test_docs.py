@@ -83,7 +83,15 @@ def check_new_sampler(names):
     assert (efficiency[:, 2] < efficiency[:, 0]).all()
 
 
+def check_comparing(names):
+    exponents = names["sweep"].exponents
+    assert exponents["gradient_exponent"] == pytest.approx([1, 1.5, 0.25], abs=0.2)
+    assert list(exponents["note"]) == [""] * 3
+    assert {(run.engine, run.error, run.flaw) for run in names["comparison"].runs} == {("compiled", None, "")}
+
+
 CLAIMS = {
+    "comparing": check_comparing,
     "introduction": check_introduction,
     "hierarchical": check_hierarchical,
     "survival": check_survival,
