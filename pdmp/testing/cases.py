@@ -2,12 +2,13 @@
 
 import enum
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import attrs
 import numpy as np
 
 from pdmp._utils.arrays import Floats
+from pdmp.errors import InputError
 from pdmp.samplers.base import Sampler
 from pdmp.testing import walled
 from pdmp.testing.known import KnownTarget, banded, heavy_tailed, in_rows, known_targets
@@ -160,6 +161,17 @@ CASES = (
         suits=_learns_coordinates,
     ),
 )
+
+
+def stock_names(skip: object) -> list[str]:
+    """The one or more names in `skip`, each of which must be a stock target's."""
+    names = list(skip) if isinstance(skip, Iterable) and not isinstance(skip, str) else [skip]
+    stock = [case.name for case in CASES]
+    if unknown := [name for name in names if not (isinstance(name, str) and name in stock)]:
+        raise InputError(
+            f"skip= takes names of stock targets; got {unknown[0]!r}. They are {', '.join(map(repr, stock))}."
+        )
+    return [name for name in stock if name in names]
 
 
 def cases_of(known: KnownTarget) -> tuple[Case, Case]:

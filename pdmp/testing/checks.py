@@ -28,9 +28,12 @@ from pdmp.testing.flow_laws import FlowLaws
 from pdmp.testing.invariance import table_of
 from pdmp.testing.long_runs import CHAINS, Features, long_run_tests, longest_memory, thirds
 from pdmp.testing.pacing import Pace, advance, find_pace
+from pdmp.testing.sensitivity import Bias, Measured, Stage, smallest_bias
+from pdmp.testing.short_runs import FEWEST_RUNS, count_runs, find_stretch, short_run_tests
 from pdmp.testing.trial import Trial, spreads
 from pdmp.testing.two_sample import ZTest, z_limit
 
+# Budgets and caps are those at an effort of 1.
 BUDGET = {"compiled": 1_000_000, "python": 10_000}  # gradients, for the screen of invariance on one target
 _SCREEN_LEVEL = 0.03  # how often a right sampler goes on to the larger sample, at most
 _LARGER = 4  # that sample, as a multiple of the screen's
@@ -51,8 +54,7 @@ _SUSPECT_ABOVE = 0.005  # enough to blame the bound, once invariance has failed
 _MOST_RUNS = 40_000
 _MOST_VALUES = 120_000  # runs times coordinates, since the statistics then cost more than the runs
 _ENOUGH_RUNS = 3000  # if the budget allows fewer, runs are shortened
-_FEWEST_RUNS = 200  # the limit on z treats each sum over runs as normal
-_OVERDRAFT = 5.0  # budgets that may be spent to make so many
+_OVERDRAFT = 5.0  # budgets that may be spent to make the fewest runs
 _SHOWN = 6  # statistics in a failure's message
 
 # Ergodicity.
@@ -63,6 +65,7 @@ _TELLING_WORK = 1500  # for each run and coordinate; with less, a right sampler 
 _SAMPLE_CHAINS = 2
 _BATCHES = 16  # of each chain
 _BATCH_DRAWS = 500
+_MOST_DRAWS_EFFORT = 10.0  # beyond it, chains grow longer but keep no more draws, to bound their memory
 _BATCH_ESS = 30  # at least, for the means of batches to be about independent and normal
 
 
@@ -87,6 +90,8 @@ class Checks:
     ----------
     level
         The rate of false alarms that each check may have.
+    effort
+        A factor on the work of the checks that make runs.
 
     Attributes
     ----------
@@ -94,14 +99,18 @@ class Checks:
         Why a law does not apply, by its name.
     is_numerical
         Whether the flow was found to be an integrator's, with no Metropolis test to correct it.
+    smallest_bias
+        What the check of invariance could have seen, once it has passed.
     """
 
-    def __init__(self, trial: Trial, run: Run, level: float) -> None:
+    def __init__(self, trial: Trial, run: Run, level: float, effort: float = 1.0) -> None:
+        self.smallest_bias: Bias | None = None
         self.excuses: dict[str, str] = {}
         self.is_numerical = False
         self._trial = trial
         self._run = run
         self._level = level
+        self._effort = effort
         self._budget = BUDGET[trial.oracle.engine]
 
     def laws(self) -> None:
@@ -125,7 +134,7 @@ class Checks:
         """Check that runs from exact draws end in exact draws."""
         violations = self._run.process.bound_violations
         events = self._run.process.events
-        verdict = self._judge(self._short_runs if self._trial.law.drawable else self._long_runs)
+        verdict = self._judge(self._invariance_tests)
         if verdict is None:
             return
         process = self._run.process
@@ -136,14 +145,16 @@ class Checks:
     def ergodicity(self) -> None:
         """Check that long runs forget where they started."""
         trial = self._trial
-        if _LENGTHS[-1] * self._budget < _TELLING_WORK * CHAINS * trial.dimension:
+        lengths = [self._effort * length for length in _LENGTHS]
+        lengths[-1] = max(lengths[-1], _LENGTHS[-1])  # a quick look must not fail a sampler for being slow
+        if lengths[-1] * self._budget < _TELLING_WORK * CHAINS * trial.dimension:
             raise Inconclusive("the runs that the budget allows are too short to mix")
-        features = Features(trial)
+        features = Features(trial, self._effort)
         limit = z_limit(self._level, len(features.names)) / np.sqrt(CHAINS - 1)
         screen = z_limit(_SCREEN_LEVEL, len(features.names)) / np.sqrt(CHAINS - 1)
-        for length in _LENGTHS:
+        for length in lengths:
             work = length * self._budget
-            memory = longest_memory(features, thirds(trial, self._run, features, self._pace, work))
+            memory = longest_memory(features, thirds(trial, self._run, features, self._pace, work).averages)
             if memory.correlation <= screen:
                 return
         if memory.correlation <= limit:
@@ -167,6 +178,15 @@ class Checks:
     @functools.cached_property
     def _pace(self) -> Pace:
         return find_pace(self._trial, self._run, self._budget, _ENOUGH_RUNS)
+
+    @functools.cached_property
+    def _stretch(self) -> float:
+        return find_stretch(self._trial, self._ends, self._effort, self._budget / self._pace.cost)
+
+    @property
+    def _stages(self) -> tuple[tuple[int, float], ...]:
+        """The size and the level of the screen, and of the test that confirms it."""
+        return (1, _SCREEN_LEVEL), (_LARGER, self._level)
 
     def _laws(self, states: Floats) -> None:
         trial = self._trial
@@ -213,7 +233,7 @@ class Checks:
 
     def _judge(self, measure: Callable[[int], list[ZTest]]) -> _Verdict | None:
         """The tests that the sampler fails, if any. `measure` takes the size of its sample."""
-        for size, level in ((1, _SCREEN_LEVEL), (_LARGER, self._level)):
+        for size, level in self._stages:
             tests = measure(size)
             limit = z_limit(level, len(tests))
             failed = sorted((test for test in tests if not abs(test.z) <= limit), key=lambda t: -abs(t.z))
@@ -221,25 +241,37 @@ class Checks:
                 return None
         return _Verdict(failed, len(tests), limit)
 
-    def _short_runs(self, size: int) -> list[ZTest]:
-        trial = self._trial
-        pace = self._pace
-        if pace.cost * _FEWEST_RUNS > _OVERDRAFT * self._budget:
-            raise Inconclusive(f"a run costs {pace.cost:,.0f} gradients")
-        most = min(_MOST_RUNS, _MOST_VALUES // trial.dimension)
-        count = size * max(min(int(self._budget / pace.cost), most), _FEWEST_RUNS)
-        work = _OVERDRAFT * max(count * pace.cost, self._budget)
-        reached = advance(trial, self._run, trial.states(count), pace.duration, work)
-        if len(reached) < count:
-            raise Inconclusive(f"a run did not end within the budget, at {self._run.particle}")
-        return trial.compare(reached, far_tails=True)
+    def _invariance_tests(self, size: int) -> list[ZTest]:
+        if self._trial.law.drawable:
+            tests, measured = self._short_runs(size)
+        else:
+            tests, measured = long_run_tests(self._trial, self._run, size * self._budget, self._effort)
+        if size == 1:
+            stages = [Stage(multiple, z_limit(level, len(tests))) for multiple, level in self._stages]
+            self.smallest_bias = smallest_bias(measured, stages)
+        return tests
 
-    def _long_runs(self, size: int) -> list[ZTest]:
-        return long_run_tests(self._trial, self._run, size * self._budget)[0]
+    def _short_runs(self, size: int) -> tuple[list[ZTest], Measured]:
+        cost = self._pace.cost
+        if cost * FEWEST_RUNS > _OVERDRAFT * max(self._effort, 1.0) * self._budget:
+            raise Inconclusive(f"a run costs {cost:,.0f} gradients")
+        most = min(_MOST_RUNS, _MOST_VALUES // self._trial.dimension)
+        runs = size * count_runs(self._budget / cost, most, self._effort, self._stretch)
+        batch = _LARGER * max(most, FEWEST_RUNS)
+        return short_run_tests(self._trial, self._ends, self._stretch, runs, batch, far_tails=True)
+
+    def _ends(self, starts: Floats, stretch: float) -> Floats:
+        pace = self._pace
+        work = _OVERDRAFT * max(len(starts) * stretch * pace.cost, self._budget)
+        reached = advance(self._trial, self._run, starts, stretch * pace.duration, work)
+        if len(reached) < len(starts):
+            raise Inconclusive(f"a run did not end within the budget, at {self._run.particle}")
+        return reached
 
     def _sampled(self, sampler: Sampler, size: int) -> list[ZTest]:
         trial = self._trial
-        work = size * self._budget // _SAMPLE_CHAINS
+        work = max(int(size * self._effort * self._budget / _SAMPLE_CHAINS), 1)
+        batch_draws = int(_BATCH_DRAWS * np.clip(self._effort, 1.0, _MOST_DRAWS_EFFORT))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PDMPWarning)  # the draws are judged here
             result = sample(
@@ -248,7 +280,7 @@ class Checks:
                 sampler=sampler,
                 stop=Stop(events=work, gradients=work),
                 chains=_SAMPLE_CHAINS,
-                draws=size * _BATCHES * _BATCH_DRAWS,
+                draws=size * _BATCHES * batch_draws,
                 seed=int(trial.rng.integers(2**32)),
                 engine=trial.oracle.engine,
                 progress=False,
@@ -256,9 +288,9 @@ class Checks:
         x = np.asarray(result.draws["x"], np.float64)
         if x.shape[1] < _BATCHES or not ess_bulk(x).min() >= _BATCH_ESS * _BATCHES * _SAMPLE_CHAINS:
             raise Inconclusive("the budget gives too few effective draws")
-        features = Features(trial)
-        batches = np.array_split(features.of(x), _BATCHES, axis=1)
-        return features.test(np.concatenate([batch.mean(axis=1) for batch in batches]))
+        features = Features(trial, self._effort)
+        batches = np.array_split(x, _BATCHES, axis=1)
+        return features.test(np.concatenate([features.of(batch).mean(axis=1) for batch in batches]))
 
     def _culprit(self, worst: ZTest, violations_per_event: float) -> str:
         """Look harder at each law, now that the sampler is known to be wrong."""

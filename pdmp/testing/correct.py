@@ -11,6 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pdmp._utils.arguments import resolve_seed
+from pdmp._utils.pickling import fills_new_fields
 from pdmp._utils.reflection import is_library_module
 from pdmp.compiler.fallback import Compiler
 from pdmp.component import Component
@@ -18,6 +19,7 @@ from pdmp.errors import (
     BoundViolationError,
     BoundWarning,
     CompilationError,
+    CompositionError,
     FallbackWarning,
     InputError,
     warn,
@@ -25,19 +27,24 @@ from pdmp.errors import (
 from pdmp.inference.parallel.thread_limits import single_threaded
 from pdmp.samplers.base import Sampler, as_sampler
 from pdmp.simulator import PDMPSimulator
-from pdmp.testing.cases import CASES, Case, Check, cases_of
+from pdmp.testing.cases import CASES, Case, Check, cases_of, stock_names
 from pdmp.testing.checks import Checks
 from pdmp.testing.findings import Fault, Inconclusive, named
-from pdmp.testing.invariance import require_probability
+from pdmp.testing.invariance import as_effort, require_probability
 from pdmp.testing.known import KnownTarget
 from pdmp.testing.pacing import Stalled
+from pdmp.testing.sensitivity import POWER, Bias, describe
 from pdmp.testing.trial import Trial, choose_targets
 from pdmp.testing.warming import calibrate, warmed
 
 _BOUND_FAILS = "the asserted bound does not hold there"
+_ON_REQUEST = "skip= names it"
+_MOST_REFUSED = 1 / 3  # of the targets that set-up accepts; a part that gives up on more may just be broken
+_NO_WINDOW = ".plan must set an envelope"  # in the loop's own CompositionError, which reports a broken bound
 _ADVICE = "Pass targets= that it is meant for, such as known_targets(d) or a KnownTarget of your own."
 
 
+@fills_new_fields
 @attrs.frozen(repr=False)
 class CorrectnessReport:
     """What `assert_correct` checked, and what it could not.
@@ -56,6 +63,14 @@ class CorrectnessReport:
         The time that the call took.
     seed
         The seed that repeats the call.
+    effort
+        As it was given.
+    smallest_mean_bias, smallest_spread_bias
+        By target, the smallest error in one coordinate of the sampler's stationary law that the test of
+        invariance catches with probability `power`: a shift as a share of a standard deviation, and a
+        relative error in a spread. Each is for the target's worst coordinate, and is infinite if above 1.
+    power
+        The probability for which those sizes are stated.
     """
 
     passed: dict[str, tuple[str, ...]]
@@ -64,13 +79,18 @@ class CorrectnessReport:
     engine: str
     seconds: float
     seed: int
+    effort: float = 1.0
+    smallest_mean_bias: dict[str, float] = attrs.Factory(dict)
+    smallest_spread_bias: dict[str, float] = attrs.Factory(dict)
+    power: float = POWER
 
     def __repr__(self) -> str:
         checks = sum(len(names) for names in self.passed.values())
         lines = [
             f"Passed {checks} checks on {len(self.passed)} targets in {self.seconds:.0f} s "
-            f"({self.engine} engine, seed {self.seed})."
+            f"({self.engine} engine, effort {self.effort:g}, seed {self.seed})."
         ]
+        lines += describe(self.smallest_mean_bias, self.smallest_spread_bias, self.power)
         lines += [
             f"Left to the test of invariance: {law}, since {reason}."
             for law, reason in self.left_to_invariance.items()
@@ -84,13 +104,17 @@ def assert_correct(
     targets: KnownTarget | Iterable[KnownTarget] | None = None,
     *,
     seed: int | None = None,
+    effort: float = 1.0,
+    skip: str | Iterable[str] = (),
     false_alarm: float = 0.001,
     engine: str = "auto",
 ) -> CorrectnessReport:
     """Test each part's law, invariance, ergodicity and warm-up, and stop at the first fault.
 
     The stock targets have 1 to 30 dimensions and scales from 0.001 to 1,000. Some have heavy tails, and one
-    lies far from zero. Those that the sampler refuses, or that break its asserted bound, are left out.
+    lies far from zero. Those that the sampler refuses, or that break its asserted bound, are left out. A part
+    refuses one with a `ValueError` in set-up, or with a `CompositionError` later. The call fails if those
+    later refusals take over a third of the targets, or all that test warm-up.
 
     Parameters
     ----------
@@ -101,6 +125,11 @@ def assert_correct(
         warm-up, but not the checks that need a sampler to mix.
     seed
         Fixes the outcome. A failure names the one that was used.
+    effort
+        A factor on the work of the runs: 10 for a finer test, or a fraction for a quick look. The smallest
+        bias that shows falls as the square root of this, or faster. The laws get the same work at any effort.
+    skip
+        The names of stock targets to leave out, such as ``["far from zero"]``.
     false_alarm
         The probability, at most, that a correct sampler fails, over the whole call.
     engine
@@ -109,7 +138,7 @@ def assert_correct(
     Returns
     -------
     CorrectnessReport
-        What passed, and what was left out and why.
+        What passed, the smallest bias that would have shown, and what was left out and why.
 
     Raises
     ------
@@ -120,16 +149,26 @@ def assert_correct(
     start = time.perf_counter()
     configuration = as_sampler(sampler)
     seed = resolve_seed(seed)
+    effort = as_effort(effort)
+    unwanted = stock_names(skip)
     require_probability(false_alarm)
     Compiler(engine)  # which refuses an unknown one
     if targets is None:
         cases = [case for case in CASES if case.suits(configuration)]
+    elif unwanted:
+        raise InputError("skip= names stock targets, which targets= replaces. Give only one of the two.")
     else:
         cases = [case for known in choose_targets(configuration, targets) for case in cases_of(known)]
-    level = false_alarm / sum(len(case.checks) for case in cases)
-    examiner = _Examiner(configuration, engine, level, is_stock=targets is None)
+    wanted = [case for case in cases if case.name not in unwanted]
+    if not any(Check.INVARIANCE in case.checks for case in wanted):
+        raise InputError("skip= leaves no target on which to test invariance.")
+    level = false_alarm / sum(len(case.checks) for case in wanted)
+    examiner = _Examiner(configuration, engine, level, effort, is_stock=targets is None)
     with single_threaded():
+        # Each target keeps its stream of random numbers, whichever others are skipped.
         for case, rng in zip(cases, np.random.default_rng(seed).spawn(len(cases))):
+            if case.name in unwanted:
+                continue
             try:
                 examiner.examine(case, rng)
             except Fault as fault:
@@ -140,11 +179,14 @@ def assert_correct(
     examiner.conclude()
     return CorrectnessReport(
         passed=examiner.passed,
-        skipped=examiner.skipped,
+        skipped=dict.fromkeys(unwanted, _ON_REQUEST) | examiner.skipped,
         left_to_invariance=examiner.excuses,
         engine=examiner.engine_used,
         seconds=time.perf_counter() - start,
         seed=seed,
+        effort=effort,
+        smallest_mean_bias={name: bias.mean for name, bias in examiner.biases.items()},
+        smallest_spread_bias={name: bias.spread for name, bias in examiner.biases.items()},
     )
 
 
@@ -157,18 +199,22 @@ class _Examiner:
         What warm-up changed in the current case, for a failure's message.
     """
 
-    def __init__(self, sampler: Sampler, engine: str, level: float, is_stock: bool) -> None:
+    def __init__(self, sampler: Sampler, engine: str, level: float, effort: float, is_stock: bool) -> None:
         self.passed: dict[str, tuple[str, ...]] = {}
         self.skipped: dict[str, str] = {}
         self.excuses: dict[str, str] = {}
+        self.biases: dict[str, Bias] = {}
         self.engine_used = "compiled"
         self.context = ""
         self._sampler = sampler
         self._engine = engine
         self._level = level
+        self._effort = effort
         self._is_stock = is_stock
         self._notices: set[str] = set()
-        self._refusals = 0
+        self._refusals = 0  # in set-up
+        self._accepted: list[Case] = []  # by set-up
+        self._refused_later: list[Case] = []
         self._is_numerical = False
 
     def examine(self, case: Case, rng: Generator) -> None:
@@ -186,13 +232,14 @@ class _Examiner:
                 )
             if trial.oracle.model.has_boundary and self._is_numerical:
                 raise Inconclusive("the flow is numerical, and its error may carry it through a wall")
+            self._accepted.append(case)
             if case.warm:
                 self.context = " It passed before warm-up, so see `tune`, `explorer` and `coordinates` too."
                 trial, tuned = warmed(trial)
                 self.context += f" Warm-up set {tuned}, and {trial.preconditioner.form} coordinates."
                 run = trial.new_run(trial.random_state())
             calibrate(run)
-            checks = Checks(trial, run, self._level)
+            checks = Checks(trial, run, self._level, self._effort)
             actions: dict[Check, Callable[[], None]] = {
                 Check.LAWS: checks.laws,
                 Check.TAILS: checks.tails,
@@ -201,18 +248,23 @@ class _Examiner:
                 Check.DRAWS: functools.partial(checks.draws, self._sampler),
             }
             for check in case.checks:
-                with self._judging(case, f"{case.name}: {check.value}"):
+                with self._judging(case, f"{case.name}: {check.value}", in_tails=check == Check.TAILS):
                     actions[check]()
                     self.passed[case.name] = (*self.passed.get(case.name, ()), check.value)
+                if case in self._refused_later:
+                    return
                 # A process that breaks its bound is not the sampler's, so nothing more can be asked of it.
                 if check != Check.TAILS and self.skipped.get(f"{case.name}: {check.value}") == _BOUND_FAILS:
                     break
+            if checks.smallest_bias and Check.INVARIANCE.value in self.passed.get(case.name, ()):
+                self.biases[case.name] = checks.smallest_bias
             self.excuses |= checks.excuses
             self._is_numerical |= checks.is_numerical
 
     def conclude(self) -> None:
-        """Refuse to pass a sampler whose invariance was never tested, and warn of an asserted bound."""
+        """Refuse to pass a sampler of which too little was tested, and warn of an asserted bound."""
         __tracebackhide__ = True
+        self._limit_refusals()
         broken = [what for what, reason in self.skipped.items() if reason == _BOUND_FAILS]
         if not any(Check.INVARIANCE.value in checks for checks in self.passed.values()):
             what, reason = next(iter(self.skipped.items()))
@@ -225,6 +277,24 @@ class _Examiner:
                 f"The asserted bound fails on {len(broken)} stock targets, which the report lists. {_ADVICE}",
                 BoundWarning,
             )
+
+    def _limit_refusals(self) -> None:
+        __tracebackhide__ = True
+        refused = self._refused_later
+        warm = [case for case in self._accepted if case.warm]
+        if len(refused) > _MOST_REFUSED * len(self._accepted):
+            extent = f"{len(refused)} of the {len(self._accepted)} stock targets that set-up accepts"
+        elif warm and all(case in refused for case in warm):
+            refused = warm
+            extent = "every stock target that tests warm-up"
+        else:
+            return
+        first = refused[0].name
+        raise AssertionError(
+            f"{self._sampler.name()} refuses {extent}, so too little was tested. On '{first}', "
+            f"{self.skipped[first]}. If it is right to refuse them, pass "
+            f"skip={[case.name for case in refused]}."
+        )
 
     def _note_engine(self, trial: Trial) -> None:
         if trial.oracle.engine == "python":
@@ -249,7 +319,7 @@ class _Examiner:
             raise Inconclusive(f'set-up refuses it with "{error}"') from error
 
     @contextlib.contextmanager
-    def _judging(self, case: Case, what: str) -> Iterator[None]:
+    def _judging(self, case: Case, what: str, in_tails: bool = False) -> Iterator[None]:
         """Turn whatever is raised into a fault, or into a reason to skip."""
         try:
             yield
@@ -270,7 +340,15 @@ class _Examiner:
         except InputError:
             raise
         except Exception as error:
-            raise Fault(_raiser(error), f"A run broke off. {type(error).__name__}: {error}") from error
+            if not (self._is_stock and isinstance(error, CompositionError)) or _NO_WINDOW in str(error):
+                raise Fault(_raiser(error), f"A run broke off. {type(error).__name__}: {error}") from error
+            reason_to_skip = f'a part refuses it with "{error}"'
+            if in_tails:  # no run goes there, so the other checks stand
+                self.skipped[what] = reason_to_skip
+            else:
+                self.skipped[case.name] = reason_to_skip
+                self.passed.pop(case.name, None)
+                self._refused_later.append(case)
 
 
 class _BadInput(Exception):

@@ -9,6 +9,7 @@ import numpy as np
 
 from pdmp._utils.arguments import as_count, resolve_seed
 from pdmp._utils.arrays import Floats
+from pdmp._utils.pickling import fills_new_fields
 from pdmp.errors import (
     BoundViolationError,
     BoundWarning,
@@ -25,15 +26,17 @@ from pdmp.stats import Stats
 from pdmp.table import Table
 from pdmp.testing.findings import Inconclusive
 from pdmp.testing.known import KnownTarget
-from pdmp.testing.long_runs import long_run_tests
+from pdmp.testing.long_runs import CHAINS, long_run_tests
 from pdmp.testing.restarts import evolve, work_done
+from pdmp.testing.sensitivity import POWER, Measured, Stage, describe, smallest_bias
+from pdmp.testing.short_runs import FEWEST_RUNS, count_runs, find_stretch, short_run_tests
 from pdmp.testing.trial import Trial, choose_targets
 from pdmp.testing.two_sample import ZTest, z_limit
 
+# Budgets and caps are those at an effort of 1.
 _RUNS = 40_000  # on each target, where the budget allows
 _FEW_RUNS = 2_000  # if it allows fewer, runs are shortened, since more and shorter ones show more
 _SHORTEST_SHARE = 0.25  # of the default duration
-_FEWEST_RUNS = 200  # the limit on z treats each sum over runs as normal
 _BUDGET = {"compiled": 6_000_000, "python": 100_000}  # gradients for each target, by default
 _SPREAD_DRAWS = 500  # exact draws from which the target's spread is estimated
 _PILOT_RUNS = 100  # at most; they measure what a run costs
@@ -48,6 +51,7 @@ _STOCK = (
 )
 
 
+@fills_new_fields
 @attrs.frozen(repr=False)
 class InvarianceReport:
     """What `assert_invariant` measured.
@@ -69,6 +73,14 @@ class InvarianceReport:
         ``"compiled"``, or ``"python"`` if any target ran there.
     seed
         The seed that repeats the test.
+    effort
+        As it was given.
+    smallest_mean_bias, smallest_spread_bias
+        By target, the smallest error in one coordinate of the sampler's stationary law that the test of
+        invariance catches with probability `power`: a shift as a share of a standard deviation, and a
+        relative error in a spread. Each is for the target's worst coordinate, and is infinite if above 1.
+    power
+        The probability for which those sizes are stated.
     """
 
     table: Table
@@ -78,13 +90,18 @@ class InvarianceReport:
     stats: Stats
     engine: str
     seed: int
+    effort: float = 1.0
+    smallest_mean_bias: dict[str, float] = attrs.Factory(dict)
+    smallest_spread_bias: dict[str, float] = attrs.Factory(dict)
+    power: float = POWER
 
     def __repr__(self) -> str:
-        return (
+        summary = (
             f"<Invariant on {', '.join(self.runs)}: {sum(self.runs.values()):,} runs, "
             f"{len(self.table)} statistics, largest |z| {abs(self.table['z'][0]):.1f} "
             f"against a limit of {self.limit:.1f}; {self.engine} engine>"
         )
+        return "\n".join([summary, *describe(self.smallest_mean_bias, self.smallest_spread_bias, self.power)])
 
 
 def assert_invariant(
@@ -92,6 +109,7 @@ def assert_invariant(
     targets: KnownTarget | Iterable[KnownTarget] | None = None,
     *,
     seed: int | None = None,
+    effort: float = 1.0,
     runs: int | None = None,
     duration: float | None = None,
     false_alarm: float = 0.001,
@@ -99,7 +117,7 @@ def assert_invariant(
 ) -> InvarianceReport:
     """Start short runs from exact draws, and test that positions and velocities keep their law.
 
-    A pass does not show that the sampler mixes, nor rule out a bias below about 4% of a standard deviation.
+    A pass does not show that the sampler mixes, nor rule out a bias below the size that the report gives.
     An adjusted sampler is tested after a fixed number of its draws. If `Velocities.drawable` is False, the
     positions of 64 long runs are tested instead, and `runs` and `duration` are not used.
 
@@ -111,9 +129,12 @@ def assert_invariant(
         By default `known_targets()`. Those of them that break an asserted bound are left out, with a warning.
     seed
         Fixes the outcome. A failure names the one that was used.
+    effort
+        A factor on the work. It buys more runs, or longer ones if the sampler is slow and no `duration` is
+        given. The smallest bias that shows falls as the square root of this, or faster.
     runs
-        How many on each target. By default 40,000, or fewer where they would cost over 6 million gradients
-        (100,000 on the python engine). The smallest bias that shows falls as the square root of this.
+        How many on each target, in place of an `effort`. By default 40,000, or fewer where they would cost
+        over 6 million gradients (100,000 on the python engine).
     duration
         The process time of each run. By default, 8 times the spread of the target's coordinates, or down
         to a quarter of that where runs are dear. For an adjusted sampler it counts draws, 20 by default.
@@ -136,12 +157,16 @@ def assert_invariant(
     configuration = as_sampler(sampler)
     seed = resolve_seed(seed)
     if runs is not None:
-        runs = as_count("runs", runs, _FEWEST_RUNS)
+        runs = as_count("runs", runs, FEWEST_RUNS)
+    effort = as_effort(effort)
+    if runs is not None and effort != 1.0:
+        raise InputError("Give runs= or effort=, not both: each sets the amount of work.")
     require_probability(false_alarm)
     if duration is not None and not (isinstance(duration, numbers.Real) and 0 < duration < math.inf):
         raise InputError(f"duration must be positive and finite; got {duration!r}.")
     tests: list[ZTest] = []
     made = {}
+    measured = {}
     skipped = {}
     notices: set[str] = set()
     stats = Stats()
@@ -152,7 +177,7 @@ def assert_invariant(
         with single_threaded():
             try:
                 trial = Trial(configuration, known, rng, engine)
-                more, made[known.name], work = _measure(trial, runs, duration)
+                more, measured[known.name], made[known.name], work = _measure(trial, runs, duration, effort)
             except BoundViolationError as error:
                 if targets is not None:
                     raise AssertionError(f"On '{known.name}' (seed {seed}): {error}") from error
@@ -193,6 +218,7 @@ def assert_invariant(
             + advice,
             BoundWarning,
         )
+    biases = {name: smallest_bias(each, [Stage(1, limit)]) for name, each in measured.items()}
     return InvarianceReport(
         table=table_of(tests),
         limit=limit,
@@ -201,7 +227,17 @@ def assert_invariant(
         stats=stats,
         engine=engine_used,
         seed=seed,
+        effort=effort,
+        smallest_mean_bias={name: bias.mean for name, bias in biases.items()},
+        smallest_spread_bias={name: bias.spread for name, bias in biases.items()},
     )
+
+
+def as_effort(effort: object) -> float:
+    """Refuse an `effort` that is not a positive number."""
+    if isinstance(effort, bool) or not (isinstance(effort, numbers.Real) and 0 < float(effort) < math.inf):
+        raise InputError(f"effort must be a positive, finite number, such as 10 or 0.1; got {effort!r}.")
+    return float(effort)
 
 
 def require_probability(false_alarm: object) -> None:
@@ -210,8 +246,10 @@ def require_probability(false_alarm: object) -> None:
         raise InputError(f"false_alarm must be a probability between 0 and 1; got {false_alarm!r}.")
 
 
-def _measure(trial: Trial, runs: int | None, duration: float | None) -> tuple[list[ZTest], int, Stats]:
-    """Test one target. Return the tests, the number of runs and their work."""
+def _measure(
+    trial: Trial, runs: int | None, duration: float | None, effort: float
+) -> tuple[list[ZTest], Measured, int, Stats]:
+    """Test one target. Return the tests, their precision, the number of runs and their work."""
     __tracebackhide__ = True
     run = trial.start()
     name = trial.known.name
@@ -219,14 +257,14 @@ def _measure(trial: Trial, runs: int | None, duration: float | None) -> tuple[li
     stalled = min(_STALLED, _STALLED_BUDGETS * budget)
     if not trial.law.drawable:
         before = run.stats
-        tests, chains = long_run_tests(trial, run, budget)
-        return tests, chains, run.stats - before
+        tests, measured = long_run_tests(trial, run, budget, effort)
+        return tests, measured, CHAINS, run.stats - before
     pilot_starts = trial.states(_SPREAD_DRAWS)
     trial.require_atoms(pilot_starts)
     time = float(duration or trial.usual_duration(pilot_starts))
 
-    def ends(starts: Floats, time: float, work: float, needed: int) -> Floats:
-        reached = evolve(run, starts, time, work, each=stalled)
+    def ends(starts: Floats, time: float, work: float, needed: int, each: float = stalled) -> Floats:
+        reached = evolve(run, starts, time, work, each)
         if len(reached) < needed or not np.isfinite(reached[:, : 2 * trial.dimension]).all():
             raise AssertionError(
                 f"On '{name}' the process stalls, or leaves the finite numbers: {len(reached):,} runs lasted "
@@ -241,11 +279,17 @@ def _measure(trial: Trial, runs: int | None, duration: float | None) -> tuple[li
         pilots = len(ends(pilot_starts[:1], time, work=stalled, needed=1))
     cost = max(work_done(run) - work_before, 1) / pilots
     shorter = 1.0 if duration or runs else float(np.clip(budget / cost / _FEW_RUNS, _SHORTEST_SHARE, 1.0))
-    count = runs or int(np.clip(budget / (shorter * cost), _FEWEST_RUNS, _RUNS))
+
+    def all_ends(starts: Floats, stretch: float) -> Floats:
+        allowed = stretch * (_COST_MARGIN * cost * len(starts) + stalled)
+        return ends(starts, stretch * shorter * time, allowed, needed=len(starts), each=stretch * stalled)
+
+    affordable = budget / (shorter * cost)
+    stretch = 1.0 if duration else find_stretch(trial, all_ends, effort, affordable)
+    count = runs or count_runs(affordable, _RUNS, effort, stretch)
     before = run.stats
-    allowed = _COST_MARGIN * cost * count + stalled
-    reached = ends(trial.states(count), shorter * time, work=allowed, needed=count)
-    return trial.compare(reached), count, run.stats - before
+    tests, measured = short_run_tests(trial, all_ends, stretch, count, batch=runs or _RUNS)
+    return tests, measured, count, run.stats - before
 
 
 def table_of(tests: list[ZTest]) -> Table:

@@ -1,5 +1,6 @@
 """What long runs show: whether they forget their start, and whether their averages are the target's."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,33 +10,45 @@ from pdmp._utils.arrays import Floats
 from pdmp.engine.run import Run
 from pdmp.testing.findings import Inconclusive
 from pdmp.testing.pacing import Pace, advance, find_pace
+from pdmp.testing.restarts import work_done
+from pdmp.testing.sensitivity import Measured, Precision
 from pdmp.testing.trial import Trial, spreads
 from pdmp.testing.two_sample import ZTest
 
 CHAINS = 64  # independent runs, between which a correlation has a standard error of 1/8
-_LOOKS = 300  # at each run, in three thirds
+_LOOKS = 300  # at each run, in three thirds, for each unit of effort
 _COST_MARGIN = 4.0  # runs that cost this many times what was foretold are given up
 _SCALE_DRAWS = 2000  # exact draws that centre and scale the features
 _REFERENCE_VALUES = 600_000  # coordinates of exact draws, against whose means averages are tested
 # Of a feature's variance. Runs on a lattice, as with a fixed step, differ for ever, but by less than this.
 _LEAST_LASTING_SHARE = 1e-3
 _MIXED = 0.5  # four standard errors; a larger correlation means that runs are too short for their averages
+_NUDGE = 1e-4  # a bias by which to see how fast the features move
 _PILOT_RUNS = 2000  # sets the pace, of which only the cost for each unit of time matters here
 
 
 class Features:
-    """Smooth, bounded functions of the position. Their averages are near normal, even with heavy tails."""
+    """Smooth, bounded functions of the position. Their averages are near normal, even with heavy tails.
 
-    def __init__(self, trial: Trial) -> None:
+    Attributes
+    ----------
+    rounds
+        The effort, rounded up. Looks and exact draws are so many times as many, and made in so many batches.
+    """
+
+    def __init__(self, trial: Trial, effort: float = 1.0) -> None:
         exact = trial.draws(_SCALE_DRAWS)
         labels = trial.oracle.model.labels
         d = len(labels)
+        self.rounds = math.ceil(effort)
         self._trial = trial
+        self._exact = exact
         self._centre = np.median(exact, axis=0)
         self._scale = spreads(exact)
         self._scale[self._scale == 0] = 1.0
         self._pairs = d if d > 2 else d - 1  # each coordinate with the next, round a ring
         self.names = ["nearness to the centre", "mass in the tails"]
+        self._sides = len(self.names)  # the first of their columns
         self.names += [f"side of {label}" for label in labels]
         self.names += [f"nearness of {label} to its centre" for label in labels]
         self.names += [f"product of {labels[i]} and {labels[(i + 1) % d]}" for i in range(self._pairs)]
@@ -54,13 +67,37 @@ class Features:
     def test(self, averages: Floats) -> list[ZTest]:
         """Student's test of independent rows of averages against exact draws, as normal scores."""
         trial = self._trial
-        exact = self.of(trial.draws(_REFERENCE_VALUES // trial.dimension))
+        batches = (self.of(trial.draws(self._reference_batch)) for _ in range(self.rounds))
+        expected, variances = np.mean([(exact.mean(axis=0), exact.var(axis=0)) for exact in batches], axis=0)
         observed = averages.mean(axis=0)
-        expected = exact.mean(axis=0)
-        variance = averages.var(axis=0, ddof=1) / len(averages) + exact.var(axis=0) / len(exact)
+        variance = self._squared_errors(averages, variances)
         t = (observed - expected) / np.sqrt(np.where(variance > 0, variance, np.inf))
         scores = -np.sign(t) * special.ndtri(special.stdtr(len(averages) - 1, -np.abs(t)))
         return [ZTest(trial.known.name, *test) for test in zip(self.names, observed, expected, scores)]
+
+    def precision(self, averages: Floats, relaxations: Floats, looks: int) -> Measured:
+        """That of `test`, if the averages rest on so many looks in all, and show these shares of a bias."""
+        x = self._exact
+        d = self._trial.dimension
+        errors = np.sqrt(self._squared_errors(averages, self.variances))
+        floors = np.sqrt(self.variances / looks + self.variances / (self.rounds * self._reference_batch))
+
+        def worst(first: int, nudge: Floats) -> Precision:
+            columns = first + np.flatnonzero(np.ptp(x, axis=0) > 0)
+            slopes = np.abs((self.of(x + _NUDGE * nudge) - self.of(x)).mean(axis=0)) / _NUDGE
+            shown = np.maximum(slopes * relaxations, np.finfo(float).eps)
+            k = columns[np.argmax((errors / shown)[columns])]
+            return Precision(errors[k] / shown[k], len(averages) - 1, min(floors[k], errors[k]) / shown[k])
+
+        return Measured(worst(self._sides, self._scale), worst(self._sides + d, x - self._centre))
+
+    @property
+    def _reference_batch(self) -> int:
+        return _REFERENCE_VALUES // self._trial.dimension
+
+    def _squared_errors(self, averages: Floats, variances: Floats) -> Floats:
+        of_reference = variances / (self.rounds * self._reference_batch)
+        return averages.var(axis=0, ddof=1) / len(averages) + of_reference
 
 
 class Memory(NamedTuple):
@@ -70,18 +107,29 @@ class Memory(NamedTuple):
     correlation: float
 
 
-def thirds(trial: Trial, run: Run, features: Features, pace: Pace, work: float) -> Floats:
-    """The averages over each third of long runs from exact draws, as (3, chains, features)."""
-    spacing = pace.duration * work / (pace.cost * CHAINS * _LOOKS)
-    looks = _LOOKS
+class Thirds(NamedTuple):
+    """The averages over each third of long runs, as (3, chains, features), and the looks in each average."""
+
+    averages: Floats
+    looks: int
+
+
+def thirds(trial: Trial, run: Run, features: Features, pace: Pace, work: float) -> Thirds:
+    """Make long runs from exact draws."""
+    looks = _LOOKS * features.rounds
+    spacing = pace.duration * work / (pace.cost * CHAINS * looks)
     if trial.adjusted and spacing < 1.0:
-        looks = 3 * max(int(spacing * _LOOKS / 3), 1)
+        looks = 3 * max(int(spacing * looks / 3), 1)
     spacing = max(np.floor(spacing), 1.0) if trial.adjusted else spacing
-    reached = advance(trial, run, trial.states(CHAINS), spacing, _COST_MARGIN * work, looks)
-    if len(reached) < CHAINS * looks:
-        raise Inconclusive("long runs cost too much")
-    values = features.of(trial.preconditioner.to_target(reached[:, : trial.dimension]))
-    return values.reshape(CHAINS, 3, looks // 3, -1).mean(axis=2).swapaxes(0, 1)
+    averages = []
+    limit = work_done(run) + _COST_MARGIN * work
+    for starts in np.array_split(trial.states(CHAINS), min(features.rounds, CHAINS)):
+        reached = advance(trial, run, starts, spacing, limit - work_done(run), looks)
+        if len(reached) < len(starts) * looks:
+            raise Inconclusive("long runs cost too much")
+        values = features.of(trial.preconditioner.to_target(reached[:, : trial.dimension]))
+        averages.append(values.reshape(len(starts), 3, looks // 3, -1).mean(axis=2))
+    return Thirds(np.concatenate(averages).swapaxes(0, 1), looks // 3)
 
 
 def longest_memory(features: Features, averages: Floats) -> Memory:
@@ -95,13 +143,15 @@ def longest_memory(features: Features, averages: Floats) -> Memory:
     return Memory(features.names[int(correlations.argmax())], float(correlations.max()))
 
 
-def long_run_tests(trial: Trial, run: Run, budget: float) -> tuple[list[ZTest], int]:
-    """Test a sampler that cannot start in equilibrium, on all but the first third of long runs.
-
-    Return the tests and the number of runs.
-    """
-    features = Features(trial)
-    averages = thirds(trial, run, features, find_pace(trial, run, budget, _PILOT_RUNS), budget)
+def long_run_tests(trial: Trial, run: Run, budget: float, effort: float) -> tuple[list[ZTest], Measured]:
+    """Test a sampler that cannot start in equilibrium, on all but the first third of long runs."""
+    features = Features(trial, effort)
+    work = max(effort, 1.0) * budget  # in shorter runs, a right sampler might not forget its start
+    averages, looks = thirds(trial, run, features, find_pace(trial, run, budget, _PILOT_RUNS), work)
     if longest_memory(features, averages).correlation > _MIXED:
         raise Inconclusive("long runs did not forget their start, so their averages say nothing")
-    return features.test(averages[1:].mean(axis=0)), CHAINS
+    kept = averages[1:].mean(axis=0)
+    # The first third stands for the start. It is nearer to the rest, so this errs on the side of caution.
+    lasting = ((averages[0] - averages[0].mean(axis=0)) * kept).mean(axis=0)
+    relaxations = 1.0 - np.clip(lasting / np.where(features.variances > 0, features.variances, 1.0), 0.0, 1.0)
+    return features.test(kept), features.precision(kept, relaxations, 2 * looks * CHAINS)

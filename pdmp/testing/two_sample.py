@@ -40,6 +40,23 @@ def z_score(terms: Floats) -> float:
     return float(terms.sum() / size) if size != 0 else 0.0
 
 
+def clipped(values: Floats) -> Floats:
+    """A statistic as it is tested, with its tails pulled in."""
+    return np.clip(values, *np.quantile(values, [_CLIP, 1.0 - _CLIP]))
+
+
+def pooled(batches: list[list[ZTest]]) -> list[ZTest]:
+    """Combine the tests of independent batches of about one size, by Stouffer's method."""
+    groups: dict[tuple[str, str], list[tuple[float, float, float]]] = {}
+    for test in itertools.chain(*batches):
+        groups.setdefault((test.target, test.statistic), []).append((test.observed, test.expected, test.z))
+    tests = []
+    for (target, statistic), rows in groups.items():
+        observed, expected, z = np.mean(rows, axis=0).tolist()
+        tests.append(ZTest(target, statistic, observed, expected, z * len(rows) ** 0.5))
+    return tests
+
+
 def z_tests(
     target: str, labels: list[str], ends: Floats, exact: Floats, sticky: bool, far_tails: bool = False
 ) -> list[ZTest]:
@@ -55,7 +72,7 @@ def z_tests(
     statistics = itertools.chain(_statistics(labels, x, v, sticky, far_tails), _of_extra(labels, x, v, extra))
     for name, values in statistics:
         if values.dtype != bool:
-            values = np.clip(values, *np.quantile(values, [_CLIP, 1.0 - _CLIP]))
+            values = clipped(values)
         differences = np.subtract(values[:count], values[count:], dtype=np.float64)
         differences[np.abs(differences) < _ROUNDING * np.abs(values).mean()] = 0.0
         if differences.any():
@@ -76,8 +93,8 @@ def _statistics(
     d = len(labels)
     low, middle, high = np.quantile(x, _QUANTILES, axis=1)
     centred = x - middle[:, None]
-    clipped = np.clip(x, low[:, None], high[:, None])
-    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(clipped)))
+    inner = np.clip(x, low[:, None], high[:, None])
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(inner)))
     variances = np.maximum(values, _LEAST_VARIANCE + _LEAST_VARIANCE_SHARE * values.max())
     white = (vectors / np.sqrt(variances)) @ vectors.T @ centred
     distance = 0.5 * np.log1p((white * white).sum(axis=0))
