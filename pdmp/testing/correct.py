@@ -15,6 +15,7 @@ from pdmp._utils.pickling import fills_new_fields
 from pdmp._utils.reflection import is_library_module
 from pdmp.compiler.fallback import Compiler
 from pdmp.component import Component
+from pdmp.engine.run import never
 from pdmp.errors import (
     BoundViolationError,
     BoundWarning,
@@ -95,7 +96,10 @@ class CorrectnessReport:
             f"Left to the test of invariance: {law}, since {reason}."
             for law, reason in self.left_to_invariance.items()
         ]
-        lines += [f"Skipped {what}: {reason}." for what, reason in self.skipped.items()]
+        named_in_skip = [what for what, reason in self.skipped.items() if reason == _ON_REQUEST]
+        lines += [f"Skipped {what}: {why}." for what, why in self.skipped.items() if why != _ON_REQUEST]
+        if named_in_skip:
+            lines.append(f"Skipped on request: {', '.join(map(repr, named_in_skip))}.")
         return "\n".join(lines)
 
 
@@ -239,6 +243,7 @@ class _Examiner:
                 self.context += f" Warm-up set {tuned}, and {trial.preconditioner.form} coordinates."
                 run = trial.new_run(trial.random_state())
             calibrate(run)
+            run.cancelled = never  # the limit on pilot runs would cut the checks short, which have their own
             checks = Checks(trial, run, self._level, self._effort)
             actions: dict[Check, Callable[[], None]] = {
                 Check.LAWS: checks.laws,

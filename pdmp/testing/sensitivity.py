@@ -1,8 +1,9 @@
 """The smallest bias that a test of invariance could have seen.
 
 A bias is an error in the sampler's own stationary law, in one coordinate. A run from an exact draw shows only
-the part of it to which the run has relaxed. If that law is the target tilted by a statistic f, then to first
-order this part is one less the correlation of f between the start and the end of the run.
+the part of it to which the run has relaxed. If that law is the target times 1 + h, for a small h, then the
+part that shows in a statistic f is 1 - cov(h(start), f(end)) / cov(h, f). Here h is the coordinate for a bias
+in its mean, and its square for one in its spread. That is exact for a Gaussian, and cautious for heavy tails.
 """
 
 import math
@@ -59,17 +60,10 @@ class Bias(NamedTuple):
     spread: float
 
 
-def relaxation(before: Floats, after: Floats) -> float:
-    """The share of a bias in a statistic that runs show, from its values at their starts and their ends."""
-    variance = before.var() + after.var()
-    # A flow that overshoots shows more than all of one bias, but perhaps not of another.
-    return min(float(np.mean((after - before) ** 2) / variance), 1.0) if variance > 0 else 1.0
-
-
 def spread_relaxation(starts: Floats, ends: Floats) -> float:
-    """That of the spread of a typical coordinate, from rows of positions."""
-    distances = [_distances(x) for x in np.vstack([starts, ends]).T]
-    return float(np.mean([relaxation(*np.split(clipped(values), 2)) for values in distances]))
+    """The share of a bias in a typical coordinate's spread that runs show, from rows of their positions."""
+    distances = [clipped(_distances(x)) for x in np.vstack([starts, ends]).T]
+    return float(np.mean([_relaxation(values, values**2) for values in distances]))
 
 
 def precision_of_short_runs(starts: Floats, ends: Floats, runs: int) -> Measured:
@@ -77,10 +71,11 @@ def precision_of_short_runs(starts: Floats, ends: Floats, runs: int) -> Measured
     mean = spread = 0.0
     for x in np.vstack([starts, ends]).T:
         values = clipped(x)
-        mean = max(mean, _error(values, values.std(), runs))
+        mean = max(mean, _error(values, values.std() * _relaxation(values, values), runs))
         distances = _distances(x)
         values = clipped(distances)
-        spread = max(spread, _error(values, np.mean(distances * (values == distances)), runs))
+        slope = np.mean(distances * (values == distances))  # a value that is clipped does not move
+        spread = max(spread, _error(values, slope * _relaxation(values, values**2), runs))
     return Measured(Precision(mean, runs - 1), Precision(spread, runs - 1))
 
 
@@ -109,13 +104,22 @@ def _distances(x: Floats) -> Floats:
     return np.abs(x - np.median(x))
 
 
+def _relaxation(f: Floats, h: Floats) -> float:
+    """The share of a bias that runs show, from the values at their starts followed by those at their ends."""
+    covariance = np.cov(f, h, bias=True)[0, 1]
+    if not covariance > 0:
+        return 1.0
+    changes = np.subtract(*np.split(f, 2)) * np.subtract(*np.split(h, 2))
+    # A flow that overshoots shows more than all of one bias, but perhaps not of another.
+    return min(float(changes.mean() / (2.0 * covariance)), 1.0)
+
+
 def _error(values: Floats, slope: float, runs: int) -> float:
-    """From a statistic at the starts and then the ends, and how fast its mean moves with the bias."""
+    """From the values of a statistic, and how fast its mean over the ends moves with the bias."""
     if not np.ptp(values) > 0:  # the coordinate has one value, or two that are equally far from its centre
         return 0.0
-    shown = slope * relaxation(*np.split(values, 2))
     # Each end is compared with a fresh draw, which doubles the variance.
-    return float(math.sqrt(2.0 / runs) * values.std() / shown) if shown > 0 else math.inf
+    return float(math.sqrt(2.0 / runs) * values.std() / slope) if slope > 0 else math.inf
 
 
 def _smallest(precision: Precision, stages: Sequence[Stage]) -> float:

@@ -53,6 +53,20 @@ class BentRate(pdmp.CanonicalRate):
 
 
 @attrs.frozen
+class ScaledRate(pdmp.WrappedRate):
+    """Scales the gradient, in at least so many dimensions."""
+
+    factor: float = 1.0
+    dimensions: int = 1
+
+    def signed(self, state, gradient, out):
+        self.inner.signed(state, gradient, out)
+        if len(gradient) >= self.dimensions:
+            for k in range(len(out)):
+                out[k] *= self.factor
+
+
+@attrs.frozen
 class SteepWhenTuned(pdmp.Sampler):
     steepness: float = 1.0
 
@@ -224,6 +238,21 @@ def zigzag(**parts):
 def unrefreshed(kernel):
     return attrs.evolve(BOUNCY, rate=pdmp.BounceRate(), kernel=kernel)
 
+
+def scaled_bouncy(factor, refresh_rate):
+    return attrs.evolve(BOUNCY, rate=pdmp.RefreshRate(ScaledRate(pdmp.BounceRate(), factor), refresh_rate))
+
+
+# A potential that is divided by these gives a Gaussian a spread that is 3% too large, or too small.
+WIDE, NARROW = 1.03**2, 0.97**2
+
+SLIGHT = {
+    "Zig-Zag": Planted(zigzag(rate=ScaledRate(pdmp.CanonicalRate(), 1 / WIDE)), "correlated, d = 3", ""),
+    "Bouncy Particle": Planted(scaled_bouncy(1 / NARROW, 1.0), "correlated, d = 3", ""),
+    "adjusted": Planted(walk(Walk(leniency=WIDE)), "correlated, d = 3", "test that the kernel Walk"),
+    "slow": Planted(scaled_bouncy(1 / WIDE, 20.0), "", ""),
+    "from 13 dimensions": Planted(zigzag(rate=ScaledRate(pdmp.CanonicalRate(), 1 / WIDE, 13)), "d = 13", ""),
+}
 
 PLANTED = {
     "above 8 dimensions": Planted(zigzag(rate=BentRate(clocks=8)), "d = 13", "rate BentRate"),
