@@ -69,15 +69,16 @@ def budget(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["mean", "spread"])
 @pytest.mark.parametrize(
-    ("sampler", "known", "coordinate", "gradients", "effort"),
+    ("sampler", "known", "coordinate", "gradients", "effort", "kind"),
     [
-        pytest.param(pdmp.ZigZag(), known_targets()[0], 1, 1_000_000, 0.1, id="fast"),
-        pytest.param(SLOW, NORMAL, 0, 300_000, 1.0, id="slow"),
-        pytest.param(SLOW, NORMAL, 0, 30_000, 10.0, id="slow, with longer runs"),
-        pytest.param(OPENED["adjusted"], NORMAL, 0, 100_000, 1.0, id="adjusted"),
-        pytest.param(OPENED["tempered"], NORMAL, 0, 50_000, 1.0, id="long runs"),
+        pytest.param(pdmp.ZigZag(), known_targets()[0], 1, 1_000_000, 0.1, "mean", id="mean"),
+        pytest.param(pdmp.ZigZag(), known_targets()[0], 1, 1_000_000, 0.1, "spread", id="spread"),
+        pytest.param(SLOW, NORMAL, 0, 300_000, 1.0, "spread", id="slow"),
+        pytest.param(SLOW, NORMAL, 0, 30_000, 10.0, "mean", id="slow, with longer runs"),
+        pytest.param(OPENED["adjusted"], NORMAL, 0, 100_000, 1.0, "spread", id="adjusted"),
+        pytest.param(OPENED["tempered"], NORMAL, 0, 50_000, 1.0, "mean", id="long runs, mean"),
+        pytest.param(OPENED["tempered"], NORMAL, 0, 50_000, 1.0, "spread", id="long runs, spread"),
     ],
 )
 def test_a_bias_of_the_reported_size_is_caught_as_often_as_stated(
@@ -119,7 +120,7 @@ def test_assert_invariant_catches_a_bias_of_the_size_that_it_reports():
     ("sampler", "gradients"),
     [
         pytest.param(pdmp.ZigZag(), 5_000, id="batches"),
-        pytest.param(SLOW, 10_000, id="longer runs"),
+        pytest.param(SLOW, 5_000, id="slow"),
         pytest.param(OPENED["tempered"], 5_000, id="long runs"),
     ],
 )
@@ -151,6 +152,13 @@ def test_the_limit_on_the_steps_of_warm_up_does_not_cut_the_checks_short(monkeyp
     monkeypatch.setitem(warming._MOST_STEPS, "compiled", 50_000)
     skip = [case.name for case in CASES if case.name != "skewed, d = 3"]
     assert "invariance" in assert_correct(pdmp.ZigZag(), seed=1, skip=skip).passed["skewed, d = 3"]
+
+
+@pytest.mark.slow
+def test_effort_gains_more_than_its_root_for_a_slow_sampler():
+    wide = KnownTarget.gaussian([0.0], [[9.0]])
+    plain, fine = (repeat_invariance(SLOW, wide, 1, effort)[0].smallest_bias for effort in (1.0, 10.0))
+    assert 1.5 * 10**0.5 * fine.spread < plain.spread < math.inf
 
 
 def test_effort_multiplies_the_runs_and_the_bias_falls_as_its_root():

@@ -47,7 +47,7 @@ class NoWindowFarOut(pdmp.AdaptiveBound):
 
 
 def near_zero(radius=1e5):
-    return attrs.evolve(ZIGZAG, kernel=NearZero(radius))
+    return attrs.evolve(ZIGZAG, kernel=NearZero(radius=radius))
 
 
 def look(sampler, *names, **options):
