@@ -2,7 +2,6 @@ import re
 import runpy
 from pathlib import Path
 
-import numpy as np
 import pytest
 from scipy import stats
 

@@ -255,7 +255,8 @@ def test_a_fall_back_on_a_worker_is_reported_once(monkeypatch):
         pytest.warns(pdmp.FallbackWarning, match="This machine cannot compile") as caught,
     ):
         result = run(executor=executor, **options)
-    assert len(caught) == 1
+    # JAX warns of each fork, once another test has started it.
+    assert [w.category for w in caught if issubclass(w.category, pdmp.PDMPWarning)] == [pdmp.FallbackWarning]
     assert result.engine == "python"
 
 
