@@ -100,7 +100,13 @@ def case(process, bound):
 def test_the_table_has_every_public_bound_and_every_process():
     exported = [getattr(pdmp, name) for name in pdmp.__all__]
     public = {cls for cls in exported if isinstance(cls, type) and issubclass(cls, pdmp.BoundStrategy)}
-    assert public - {pdmp.BoundStrategy, pdmp.ZeroBound} == {type(bound) for bound in BOUNDS.values()}
+    apart = {
+        pdmp.BoundStrategy,
+        pdmp.ZeroBound,
+        pdmp.FactorBound,
+        pdmp.BlockBound,
+    }  # the page names these in words
+    assert public - apart == {type(bound) for bound in BOUNDS.values()}
     assert set(TABLE) == {(process, bound) for process in PROCESSES for bound in BOUNDS}
 
 

@@ -21,7 +21,7 @@ from pdmp.density.oracle import Oracle
 from pdmp.density.preconditioner import Preconditioner
 from pdmp.density.selection import Selection
 from pdmp.dynamics.base import Dynamics
-from pdmp.errors import CompositionError
+from pdmp.errors import CompositionError, InputError
 from pdmp.events.base import EventKernel
 from pdmp.rates.base import SwitchingRate
 from pdmp.state import STICK, State
@@ -96,7 +96,7 @@ def selection_of(parts: Parts, model: Density) -> Selection | None:
 def require_discrete_updates(parts: Parts, model: Density) -> None:
     """Refuse a sampler that would take a discrete parameter for a continuous one."""
     if model.discrete and not parts.traits.updates_discrete:
-        raise CompositionError(
+        raise InputError(
             f"'{model.layout.owner(model.discrete.coordinates[0]).name}' is discrete, and this sampler moves "
             "only continuous parameters. Sum it out of the density, with torch.logsumexp. Or use a kernel "
             "that declares Traits(updates_discrete=True), as examples/research/gibbs_zigzag.py does."

@@ -60,8 +60,8 @@ class Tempered(Sampler):
         if traits.atoms or traits.random or traits.local or traits.proved or inner.coordinates() != "affine":
             raise CompositionError(
                 f"Tempered changes the density and the coordinates at each level, which {self.sampler!r} "
-                "does not allow. Wrap a sampler that is not sticky, local, subsampled or tempered, and whose "
-                "bound is neither proved nor asserted."
+                "does not allow. Wrap a sampler that is not sticky, local, subsampled or tempered, that "
+                "holds no coordinate still, and whose bound is neither proved nor asserted."
             )
 
     def build(self) -> PDMPSimulator:

@@ -126,7 +126,7 @@ def test_a_path_holds_them_still_between_updates():
 
 @pytest.mark.parametrize("sampler", [None, pdmp.ZigZag(), pdmp.Tempered(), pdmp.LocalZigZag()], ids=repr)
 def test_a_sampler_of_continuous_parameters_is_refused(sampler):
-    with pytest.raises(pdmp.CompositionError, match=r"'change' is discrete.*logsumexp"):
+    with pytest.raises(pdmp.InputError, match=r"'change' is discrete.*logsumexp"):
         pdmp.sample(CHANGE, CHANGE_START, sampler=sampler)
 
 

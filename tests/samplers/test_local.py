@@ -344,7 +344,7 @@ def test_bad_input_is_refused():
         LocalZigZag(-1.0)
     with pytest.raises(pdmp.InputError, match="has a support"):
         pdmp.sample(FIELD, FIELD_START, sampler=LocalZigZag({"scale": 1.0}))
-    with pytest.raises(pdmp.InputError, match="window open for every coordinate"):
+    with pytest.raises(pdmp.InputError, match="window open for every clock"):
         LocalZigZag().build().run(FIELD, FIELD_START, Stop(events=10), trace=3)
     with pytest.raises(pdmp.CompositionError, match="only with its own flow, rate and kernel"):
         attrs.evolve(LocalZigZag().build(), dynamics=pdmp.SpeedUpDynamics())

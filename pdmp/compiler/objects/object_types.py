@@ -33,6 +33,7 @@ _SETTER = "="  # follows a property's name, since Numba tells types apart by the
 # Hexadecimal digits after the "#" in a type's name, which keep unlike types apart. Messages leave them out.
 _TAG_DIGITS = 12
 _COLOURS_AND_TAGS = re.compile(rf"\x1b\[[0-9;]*m|#[0-9a-f]{{{_TAG_DIGITS}}}")
+_LOST_VALUE = "operation: unknown operation"  # in an error of Numba's that names no line
 # The newest layout of each digest: an older class with that digest may since have seen its globals change.
 _layouts: dict[str, StructLayout] = {}
 
@@ -88,7 +89,9 @@ class MethodType(types.Callable):
         places = re.findall(r'File "([^"]+)", line (\d+)', text) + re.findall(r" at (\S+) \((\d+)\)", text)
         theirs = [(file, line) for file, line in places if _is_users_file(file)]
         code = self.subroutine.function.__code__
-        if not theirs and isinstance(error, errors.TypingError):
+        if _LOST_VALUE in text:
+            theirs, text = [], "Numba lost track of a value, as it does at `:=`. Assign on a line of its own"
+        elif not theirs and isinstance(error, errors.TypingError):
             return errors.TypingError(text)
         file, line = theirs[0] if theirs else (code.co_filename, code.co_firstlineno)
         reasons = [r.strip() for r in text.splitlines() if r.strip() and not r.startswith("Failed in")]

@@ -138,7 +138,8 @@ class QueuedProcess(Process):
         for i in range(len(state.position)):
             self.particle.turn(i, self.time, state.position[i], state.velocity[i])
         for i in range(len(self.timed_times)):
-            if status := self._set_timed_event(i) or self._plan_one(i):
+            status = self._set_timed_event(i) or self._plan_one(i)
+            if status:
                 return status
         return GOING
 

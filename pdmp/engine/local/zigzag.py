@@ -103,7 +103,8 @@ class LocalProcess(QueuedProcess):
                 if self._fit(j):
                     self._propose(j)
                     continue
-            if status := self._plan_one(j):
+            status = self._plan_one(j)
+            if status:
                 return status
         return GOING
 

@@ -146,6 +146,11 @@ class Faulty:
     def recurse(self):
         return self.recurse()
 
+    def walrus(self):
+        if total := self.values.sum():
+            return total
+        return 0.0
+
     def overrun(self):
         self.count += 1
         return self.values[2]
@@ -166,6 +171,12 @@ def test_a_refusal_points_to_the_users_line(name, reason):
     line = getattr(Faulty, name).__code__.co_firstlineno + 1
     with pytest.raises(pdmp.CompilationError, match=rf"Faulty\.{name}.*test_method\.py:{line}: .*{reason}"):
         compile_method(Faulty(), name)
+
+
+def test_an_assignment_expression_is_refused_with_its_method():
+    line = Faulty.walrus.__code__.co_firstlineno
+    with pytest.raises(pdmp.CompilationError, match=rf"Faulty\.walrus.*test_method\.py:{line}: .*`:=`"):
+        compile_method(Faulty(), "walrus")
 
 
 def test_an_array_cannot_be_rebound():

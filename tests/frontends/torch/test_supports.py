@@ -94,7 +94,7 @@ def test_a_simplex_rounded_to_float32_is_a_valid_start():
         (positive_ordered, [-1, 1], "outside"),
         (constraints.corr_cholesky, np.ones((2, 2)) / 2, "outside"),
         (constraints.positive_definite, -np.eye(2), "outside"),
-        (constraints.boolean, 1, "continuous"),
+        (constraints.dependent, 1.0, "fixed support"),
         (constraints.symmetric, np.eye(2), "No map"),
         ("positive", 1.0, "not a constraint"),
         (constraints.interval, 1.0, "not a constraint"),
