@@ -3,6 +3,7 @@
 A path with approximate rates grows both ways from the current point, until an event turns it back on itself.
 A point on it is proposed, and a Metropolis test compares the densities of drawing that same path from the two
 points. There is no bound, and no rate of refreshment to tune. On a Gaussian, every proposal is accepted.
+A path that ends at a wall is refused, so this does not suit a target whose mass lies against one.
 """
 
 import attrs
