@@ -9,7 +9,9 @@ import numpy as np
 from pdmp._utils.arrays import Floats, Integers, read_only
 from pdmp.bounds.ray import Ray
 from pdmp.compiler.graph.passes.factors import NODES, Partials
+from pdmp.compiler.objects.prefetch import prefetch
 from pdmp.density.pieces import Pieces
+from pdmp.engine.local.bound import COLUMNS
 from pdmp.engine.local.loop import QueuedProcess
 from pdmp.engine.local.particle import LazyParticle
 from pdmp.engine.local.views import PieceEvent, PieceState
@@ -18,6 +20,10 @@ from pdmp.engine.parts import Parts
 from pdmp.engine.recording import DrawGrid
 from pdmp.errors import CompositionError
 from pdmp.state import NO_EVENT
+
+_MOST_PREFETCHED = (
+    16  # of a coordinate's readers. A global parameter's would push one another out of the cache
+)
 
 
 @attrs.define(eq=False, kw_only=True)
@@ -136,11 +142,52 @@ class PieceProcess(QueuedProcess):
         self.events += 1
 
         pieces = self.pieces
+        self._prefetch_readers(changes)
         status = self._renew(piece)
         for j in self.changed[:changes]:
             for k in range(pieces.reader_starts[j], pieces.reader_starts[j + 1]):
                 status = status or self._renew(pieces.readers[k])
         return status
+
+    def _prefetch_around(self, i: int) -> None:
+        prefetch(self.windows.rows, COLUMNS * i)
+        prefetch(self.timed_times, i)
+        prefetch(self.timed_kinds, i)
+        self._prefetch_places(self.piece_of[i])
+        self._prefetch_contents(self.piece_of[i])
+
+    def _prefetch_readers(self, changes: int) -> None:
+        """In two passes, since the first loads the places at which the second must look."""
+        pieces = self.pieces
+        for is_first in (True, False):
+            for j in self.changed[:changes]:
+                first = pieces.reader_starts[j]
+                for k in range(first, min(pieces.reader_starts[j + 1], first + _MOST_PREFETCHED)):
+                    if is_first:
+                        self._prefetch_places(pieces.readers[k])
+                    else:
+                        self._prefetch_contents(pieces.readers[k])
+
+    def _prefetch_places(self, piece: int) -> None:
+        prefetch(self.pieces.starts, piece)
+        prefetch(self.pieces.work, piece)
+        prefetch(self.first_clocks, piece)
+        prefetch(self.renewed, piece)
+        prefetch(self.timed_details, 2 * piece)
+        prefetch(self.particle.tape, piece)
+
+    def _prefetch_contents(self, piece: int) -> None:
+        i = self.first_clocks[piece]
+        prefetch(self.windows.rows, COLUMNS * i)
+        prefetch(self.piece_of, i)
+        prefetch(self.timed_times, i)
+        prefetch(self.timed_kinds, i)
+        self.queue.prefetch(i)
+        pieces = self.pieces
+        for k in range(pieces.starts[piece], pieces.starts[piece + 1]):
+            j = pieces.coordinates[k]
+            self.particle.prefetch(j, pieces.owners[k])
+            prefetch(pieces.reader_starts, j)
 
     def _describe_event(self, i: int, is_timed: bool) -> None:
         """Fill `state` and `event` for the kernel."""

@@ -38,11 +38,11 @@ class LazyParticle:
         tape.flags.writeable = False  # so that checkpoints leave it out
         return cls(VectorFunction.wrap(partials.function(compiled), len(lines), NODES), lines, tape)
 
-    def prefetch(self, i: int) -> None:
-        """Start to load coordinate i's line, and the first of its factors."""
+    def prefetch(self, i: int, factors_of: int) -> None:
+        """Start to load coordinate i's line, and the first of the factors that `partial` would read."""
         prefetch(self.lines, LINE * i + _POSITION)
         for k in range(_PREFETCHED_LINES):
-            prefetch(self.tape, self.tape[i] + k * WORDS_A_CACHE_LINE)
+            prefetch(self.tape, self.tape[factors_of] + k * WORDS_A_CACHE_LINE)
 
     def position(self, i: int, time: float) -> float:
         elapsed = time - self.lines[LINE * i + _SINCE]

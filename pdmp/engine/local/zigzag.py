@@ -120,7 +120,7 @@ class LocalProcess(QueuedProcess):
         prefetch(self.timed_times, i)
         prefetch(self.neighbours.work, i)
         self.queue.prefetch(i)
-        self.particle.prefetch(i)
+        self.particle.prefetch(i, i)
 
     def _add_shared_factors(self, hub: int, i: int, sign: float) -> None:
         """Add to a hub's partial derivative, at the nodes of its window, the factors that also read i.
