@@ -98,6 +98,7 @@ def test_times_may_come_in_any_order_but_must_lie_on_the_path(path):
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [pdmp.ZigZag(), pdmp.Boomerang()], ids=repr)
 def test_integrate_gives_the_time_average_of_any_function(sampler):
     path = python_run(sampler, events=300)

@@ -58,6 +58,7 @@ class TypedRate(pdmp.SwitchingRate[Gradient]):
         return super().estimate(memory.exact, position, out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["python", "compiled"])
 def test_the_type_parameter_changes_nothing(engine):
     def run(rate, bound):

@@ -36,6 +36,7 @@ def test_far_and_badly_scaled_gaussians(centre, scale, start):
     assert stats.events == 200  # within the limit on gradients, from up to ten million sd away
 
 
+@pytest.mark.slow
 def test_it_follows_warm_up_into_new_coordinates():
     problem = pdmp.gallery.dsc_g2()
     sampler = pdmp.ZigZag(bound=pdmp.GaussianBound([1.0, 0.01]))

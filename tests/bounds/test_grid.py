@@ -46,6 +46,7 @@ def cost(**options):
     return stats.gradient_evaluations / stats.events
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t_max", [0.05, 200.0])
 def test_the_grid_adapts_from_a_poor_start(t_max):
     assert cost(t_max=t_max) < 0.3 * cost(t_max=t_max, adaptive=False)

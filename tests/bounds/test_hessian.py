@@ -26,6 +26,7 @@ def test_a_false_bound_raises():
         simulator.run(GAUSSIAN.target, np.zeros(3), pdmp.Stop(events=200), seed=1, engine="python")
 
 
+@pytest.mark.slow
 def test_it_follows_warm_up_into_new_coordinates():
     rng = np.random.default_rng(0)
     design = (rng.standard_normal((200, 3)) + rng.standard_normal((200, 1))) * [100.0, 1.0, 0.1]

@@ -81,6 +81,7 @@ class Timid(pdmp.BoundStrategy):
             raise pdmp.CompositionError("Timid goes with the Zig-Zag only.")
 
 
+@pytest.mark.slow
 def test_the_inner_bound_is_asked_about_repair_assertion_effort_and_company():
     target, mean, _ = two_groups(3000, 32, 9)
     bound = pdmp.RemainderBound(Timid())

@@ -37,6 +37,7 @@ def fallback_warning_after(change):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_the_library_imports_without_numba():
     script = "import sys; sys.modules['numba'] = None; import pdmp; print(pdmp.Stop(ess=7).ess)"
     assert float(subprocess.check_output([sys.executable, "-c", script])) == 7

@@ -105,6 +105,7 @@ class AlwaysPass(pdmp.EventKernel):
                 state.velocity[i] *= -1.0
 
 
+@pytest.mark.slow
 def test_a_wrong_boundary_kernel_is_used_and_rejected():
     zigzag = pdmp.ZigZag().build()
     wrong = attrs.evolve(zigzag, kernel=pdmp.WithBoundary(zigzag.kernel, AlwaysPass()))
@@ -181,6 +182,7 @@ def test_a_wall_beside_a_support_and_on_rows():
         )
 
 
+@pytest.mark.slow
 def test_a_sticky_sampler_sticks_at_a_kink_and_refuses_a_jump_there():
     def run(potential):
         sticky = pdmp.StickyZigZag(1.0).build()

@@ -151,6 +151,7 @@ print(a.engine, b.engine, np.abs(a.positions - b.positions).max() < 1e-6)
 """
 
 
+@pytest.mark.slow
 def test_a_bound_in_a_users_script_runs_on_both_engines(tmp_path):
     (script := tmp_path / "mine.py").write_text(USERS_SCRIPT)
     assert subprocess.check_output([sys.executable, script], text=True).split() == [

@@ -173,6 +173,7 @@ class Audit(pdmp.Reflect):
         super().jump(state, event, rng)
 
 
+@pytest.mark.slow
 @both_engines
 def test_a_flow_integrates_the_gradient_and_a_timed_event_gets_a_fresh_one(engine, tmp_path):
     simulator = pdmp.PDMPSimulator(Work(), Metronome(fresh=True), pdmp.ZeroBound(), Audit())
@@ -208,6 +209,7 @@ class WatchedRate(pdmp.CanonicalRate):
         return np.sum((x - MEAN) / SD**2 * (ahead - self.target.preconditioner.shift))
 
 
+@pytest.mark.slow
 def test_a_wrapped_rate_maps_its_position_to_the_targets_coordinates():
     sampler = pdmp.ZigZag(rate=pdmp.WrappedRate(WatchedRate()))
     result = pdmp.sample(shifted, MEAN, sampler=sampler, seed=1, engine="compiled")
@@ -277,6 +279,7 @@ class ClockChecker(pdmp.Flip):
         super().jump(state, event, rng)
 
 
+@pytest.mark.slow
 @both_engines
 def test_gradients_taken_in_clock_are_counted_and_the_kernel_learns_which_clock_rang(engine):
     def run(**parts):
@@ -310,6 +313,7 @@ class DeclaredBox(BoxRate):
         return bool(np.abs(position).max() < 1)
 
 
+@pytest.mark.slow
 def test_a_target_that_only_a_parts_events_bound_is_no_escape():
     def tilted(x):
         return x[0]  # which also ignores x[1]

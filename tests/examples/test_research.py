@@ -59,6 +59,7 @@ def test_an_example_has_the_moments_of_a_skewed_target(sampler):
     assert errors(result.draws["x"], MEAN, SD) < 4
 
 
+@pytest.mark.slow
 def test_tempering_weighs_two_far_modes():
     sampler = TemperedZigZag(width=8.0, atom=0.1)
     result = pdmp.sample(two_modes, [-6.0, 0.0], sampler=sampler, seed=1, engine="compiled")

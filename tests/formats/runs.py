@@ -56,6 +56,11 @@ def run_chain(events, **options):
     )
 
 
+def run_local(events, **options):
+    options |= {"sampler": pdmp.LocalZigZag(1.0), "stop": pdmp.Stop(events=events)}
+    return pdmp.sample(pdmp.Target(chain_potential), np.ones(40), chains=1, draws=20, seed=1, **options)
+
+
 def funnel_potential(x):
     """Neal's funnel, for which the default takes RandomizedHMC in straightened coordinates."""
     return x[0] ** 2 / 18 + 0.5 * (x[1:] ** 2).sum() * torch.exp(-x[0]) + 2 * x[0]
@@ -77,6 +82,7 @@ def write(folder):
     for name, sampler in (SAMPLERS | SINCE_VERSION_3).items():
         run(sampler, EVENTS, checkpoint=folder / f"checkpoint-{name}.pdmp")
     run_chain(EVENTS, checkpoint=folder / "checkpoint-hamiltonian.pdmp")
+    run_local(EVENTS, checkpoint=folder / "checkpoint-local.pdmp")
     run_funnel(EVENTS, checkpoint=folder / "checkpoint-funnel.pdmp")
     run(SAMPLERS["sticky"], EVENTS, keep_skeleton=True).save(folder / "result.pdmp")
     simulator = attrs.evolve(pdmp.Boomerang().build(), bound=pdmp.BrentBound())

@@ -12,7 +12,7 @@ import pytest
 import pdmp
 from pdmp.inference.chain import Chain
 from pdmp.storage import archive
-from tests.formats.runs import EVENTS, SAMPLERS, SINCE_VERSION_3, run, run_chain, run_funnel
+from tests.formats.runs import EVENTS, SAMPLERS, SINCE_VERSION_3, run, run_chain, run_funnel, run_local
 from tests.helpers import errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdmp.ConvergenceWarning")  # 50 draws keep the files small
@@ -42,6 +42,7 @@ LAST_DRAWS_BY_VERSION = {
     },
 }
 LAST_HAMILTONIAN_DRAWS = {"2": 5.9007445671074565, "3": -4.024319009951553}
+LAST_LOCAL_SUMS = {"2": 12.817887525020122, "3": 28.682766101865198}
 PATH_MEANS = dict.fromkeys("12", (-0.03844589753523952, 2.9211485212133823, 1.2067100317737989)) | {
     "3": (0.04371267609249507, 3.2096550836273208, 1.3220642354220573)
 }
@@ -146,6 +147,13 @@ def test_a_hamiltonian_checkpoint_in_sparse_coordinates_goes_on(folder, tmp_path
     result = run_chain(EVENTS + 30, checkpoint=file)
     assert (result.sampler, result.adaptation[0]["preconditioner"]) == ("RandomizedHMC", "sparse")
     assert result.draws["x"][0, -1, -1] == pytest.approx(LAST_HAMILTONIAN_DRAWS[folder.name], rel=1e-6)
+
+
+@pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
+def test_a_local_checkpoint_goes_on(folder, tmp_path):
+    file = shutil.copy(folder / "checkpoint-local.pdmp", tmp_path / "run.pdmp")
+    last = run_local(4 * EVENTS, checkpoint=file).draws["x"][0, -1]
+    assert last.sum() == pytest.approx(LAST_LOCAL_SUMS[folder.name], rel=1e-6)
 
 
 @pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)

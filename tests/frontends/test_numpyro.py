@@ -37,6 +37,7 @@ def supports():
     numpyro.sample("y", dist.Normal(m[0, 1] * shares[1, 2] + above), obs=jnp.array([0.3, 0.9]))
 
 
+@pytest.mark.slow
 def test_every_kind_of_support_agrees_with_numpyro_in_float64():
     density = pdmp.Target.from_numpyro(supports).bind()
     assert not jax.config.jax_enable_x64
@@ -67,6 +68,7 @@ def test_it_has_the_posterior_and_the_loo_of_the_other_languages():
         pdmp.sample(other, resume=result)
 
 
+@pytest.mark.slow
 def test_data_outside_a_support_that_moves_are_a_wall():
     def model():
         top = numpyro.sample("top", dist.Uniform(0.0, 4.0))

@@ -231,6 +231,7 @@ def test_a_step_that_branches_in_python_is_named():
         pdmp.sample(potential, [0.1], engine="compiled")
 
 
+@pytest.mark.slow
 def test_a_long_python_loop_is_told_of_scan():
     def potential(x):
         level = x[0]

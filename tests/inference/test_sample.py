@@ -83,6 +83,7 @@ def test_a_regression_on_raw_scales_is_reached_from_zeros(seed):
     assert (result.warmup_stats + result.stats).gradient_evaluations < 60_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "x0"),
     [(gallery.lt2(), [1e3, -1e3]), (gallery.ht2(), [1e3, 30]), (gallery.dugongs(), [20, -20, 20, -20])],

@@ -111,6 +111,7 @@ class TestZeroTimesInfinity:
     def test_the_distance_of_a_point_from_itself(self):
         assert_right(self.distances(), [1.0], {"x": (1 / 12, 1 / 12)})
 
+    @pytest.mark.slow
     def test_the_python_engine_agrees(self):
         result = pdmp.sample(
             self.distances(), [1.0], stop=pdmp.Stop(ess=150), chains=1, seed=1, engine="python"

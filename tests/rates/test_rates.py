@@ -50,6 +50,7 @@ def test_gamma_adds_to_each_coordinate():
     np.testing.assert_allclose(extra, [[0.7] * 3, [0, 1, 2.5], [1, 4, 0.25], [1 + np.sin(1)] * 3], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_function_of_the_state_gives_one_path_on_both_engines():
     simulator = pdmp.ZigZag(rate=pdmp.ExcessRate(lambda x, v: 0.5 * np.abs(x))).build()
     paths = [

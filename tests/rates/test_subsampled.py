@@ -109,6 +109,7 @@ class Lopsided(pdmp.SubsampledRate):
         super().choose_rows(rows - self.hidden, rng, out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("common", "rare", "order", "hidden"), [(24, 12, 0, 1), (24, 12, 1, 4), (600, 32, 2, 32)]
 )
@@ -124,6 +125,7 @@ def test_unguarded_batches_are_right_unless_they_are_biased(common, rare, order,
     assert error(hidden) > 6
 
 
+@pytest.mark.slow
 def test_around_a_bounce_rate():
     target, mean, sd = two_groups(3000, 32, 4)
     rate = pdmp.RefreshRate(pdmp.SubsampledRate(pdmp.BounceRate(), safeguard=True), 1.0)

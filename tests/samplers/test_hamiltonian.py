@@ -116,6 +116,7 @@ class TestAsTheDefault:
         assert result.skeletons[0].mean().mean() == pytest.approx(SKEWED_MEAN, abs=0.1)
         assert result.plot_path() is not None
 
+    @pytest.mark.slow
     def test_a_chain_that_is_saved_at_every_pause_takes_the_same_path(self):
         walk = pdmp.Target(lambda x: torch.sqrt(1 + x.diff() ** 2).sum() + 0.5 * x[0] ** 2)
         options = {"given_stop": None, "chains": 1, "draws": 20, "seed": 1, "keep_skeleton": False}

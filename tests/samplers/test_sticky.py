@@ -116,6 +116,7 @@ def test_a_slab_with_a_scale_of_its_own_leaves_that_scale_alone_at_zero():
     assert result.draws["log_tau"].mean() == pytest.approx(weights @ grid[:, 0] / weights.sum(), abs=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [pdmp.StickyZigZag(), pdmp.LocalZigZag()], ids=lambda each: each.name())
 def test_the_zig_zags_take_a_fixed_prior_from_the_target(sampler):
     w = np.array([0.5, 0.2, 0.1, 0.01])
@@ -149,6 +150,7 @@ def test_more_predictors_than_rows():
     assert result.warmup_stats.gradient_evaluations < 50_000
 
 
+@pytest.mark.slow
 def test_a_coefficient_that_never_reached_zero_is_not_reported_as_certain():
     target = pdmp.Target(lambda b: (((b - 0.045) / 0.01) ** 2 + (b / 100) ** 2).sum() / 2)
     sampler = pdmp.StickyZigZag(0.1 / 0.9 * stats.norm.pdf(0, 0, 100))

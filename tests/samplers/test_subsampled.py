@@ -20,6 +20,7 @@ def sample(target, x0, sampler=SUBSAMPLED, **options):
     return pdmp.sample(target, x0, sampler=sampler, **{"chains": 2, "seed": 1, "progress": False, **options})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("successes", [2, 9])
 def test_a_rare_group_has_its_exact_mean_and_sd(successes):
     target, mean, sd = two_groups(60_000, 32, successes)
@@ -66,6 +67,7 @@ def test_flights_agree_with_the_full_data():
     assert disagreement(flights(), 5, SUBSAMPLED, 100_000, 10_000) < 4
 
 
+@pytest.mark.slow
 def test_the_papers_sampler_tunes_its_horizon_and_is_right():
     target, mean, sd = two_groups(300, 200, 80)
     sampler = pdmp.SubsampledZigZag.from_paper(sample_size=100)

@@ -218,6 +218,7 @@ def test_fuzzed_bytes_under_sound_checksums(tmp_path, data):
         assert is_refused_or_usable(tmp_path / "file")
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(data=st.data())
 def test_fuzzed_checkpoints(tmp_path, data):

@@ -100,6 +100,7 @@ class OwnFlip(pdmp.EventKernel):
         state.velocity[event.coordinate] *= -1.0
 
 
+@pytest.mark.slow
 def test_it_wraps_a_researchers_own_sampler():
     own = pdmp.PDMPSimulator(pdmp.LinearDynamics(), pdmp.CanonicalRate(), pdmp.AdaptiveBound(), OwnFlip())
     result = fit(TWO, pdmp.Tempered(own))

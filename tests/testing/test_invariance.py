@@ -144,6 +144,7 @@ def test_bad_input(sampler, options, message):
         assert_invariant(sampler, **TINY | options)
 
 
+@pytest.mark.slow
 def test_only_the_strategies_need_an_extra():
     script = (
         "import sys; sys.modules.update(pytest=None, hypothesis=None)\n"

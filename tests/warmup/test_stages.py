@@ -102,6 +102,7 @@ class TestSurfaces:
         assert result.sampler == "RandomizedHMC"
         assert errors(result.draws["x"][..., 0], (2 / np.pi) ** 0.5, (1 - 2 / np.pi) ** 0.5) < 4
 
+    @pytest.mark.slow
     def test_many_walls_turn_it_to_reflection(self):
         result = pdmp.sample(lambda x: torch.where((x > 0).all(), normal(x), torch.inf), np.ones(30), seed=1)
         assert result.sampler != "RandomizedHMC"

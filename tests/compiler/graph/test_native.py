@@ -20,6 +20,7 @@ for _ in range(20):
 """
 
 
+@pytest.mark.slow
 def test_machine_code_in_a_cycle_is_collected_without_a_crash():
     scribbling = os.environ | {"MALLOC_PERTURB_": "165"}  # glibc then overwrites what is freed
     assert subprocess.run([sys.executable, "-c", SCRIPT], env=scribbling, check=False).returncode == 0

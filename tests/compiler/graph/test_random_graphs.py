@@ -103,6 +103,7 @@ def test_gradients_match_autograd(steps, shape, seed):
     np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11 * (1 + np.abs(expected).max()))
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     expressions(OPERATIONS),

@@ -170,6 +170,7 @@ def test_a_sampler_that_cannot_says_so():
         pdmp.sample(of_x("x ~ std_normal(); if (x > 0) target += 0.2;"), sampler=pdmp.ZigZag(), seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sampler", [pdmp.ZigZag(), pdmp.Boomerang(), pdmp.ForwardEventChain(), pdmp.BouncyParticle()], ids=str
 )

@@ -125,6 +125,7 @@ class Counting(Executor):
         return self.inner.submit(function, *args)
 
 
+@pytest.mark.slow
 def test_large_data_reach_the_workers_of_a_pool_once_and_by_a_shared_file(tmp_path):
     options = {"target": mean_of(Y, Stamp(tmp_path / "log")), "chains": 4, "draws": 50}
     with pool("fork") as inner:
@@ -154,6 +155,7 @@ def jobs_held():
     return len(worker._received)
 
 
+@pytest.mark.slow
 def test_large_data_reach_each_dask_worker_once_and_are_released(client, tmp_path, monkeypatch):
     scattered, scatter = [], client.scatter
     monkeypatch.setattr(client, "scatter", lambda data, **kw: scattered.extend(data) or scatter(data, **kw))
@@ -298,6 +300,7 @@ def held_back(gate):
     return {"target": pdmp.Target.from_gradient(held), "stop": Stop(events=25_000)}
 
 
+@pytest.mark.slow
 def test_a_broken_pool_is_a_clear_error_from_which_the_run_resumes(tmp_path):
     path, options = tmp_path / "run", held_back(tmp_path / "gate")
     with (
@@ -312,7 +315,8 @@ def test_a_broken_pool_is_a_clear_error_from_which_the_run_resumes(tmp_path):
     assert_same(run(checkpoint=path, **options), run(**options))
 
 
-@pytest.mark.parametrize("count", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [1, 2])
 def test_killed_dask_workers_cost_only_time(count, client, tmp_path):
     path, options = tmp_path / "run", held_back(tmp_path / "gate")
     client.wait_for_workers(2)

@@ -160,6 +160,7 @@ def test_the_search_for_indexes_bears_a_dict_with_attribute_access():
     assert Target(lambda x: settings.scale * x @ x).bind([0.0]).notices == ()
 
 
+@pytest.mark.slow
 def test_ready_made_models_give_no_notice():
     models = [problem.target.bind(problem.x0) for problem in gallery.speed_problems()]
     models += [target.bind(x0) for target, x0, _ in (build() for build in SYNTHETIC.values())]
