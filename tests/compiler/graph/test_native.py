@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from pdmp.compiler.graph.backend import native
 
 SCRIPT = """
