@@ -72,7 +72,7 @@ def with_outliers(p, y):
 
 
 if __name__ == "__main__":
-    y = np.array([-0.6, 0.3, 0.9, 0.1, -0.2, 3.5, 7.0])
+    y = np.array([-0.6, 0.3, 0.9, 0.1, -0.2, 3.5, 4.5])
     target = pdmp.Target.from_log_density(
         with_outliers, args=(y,), support={"is_outlier": constraints.boolean}
     )
